@@ -1,0 +1,1 @@
+"""Built-in tasks, task files, the paper's experiments and the benchmarks."""

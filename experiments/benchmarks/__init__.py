@@ -1,0 +1,1 @@
+"""Benchmarks: problems with a known truth, the runner, and what is made of its results."""

@@ -1,0 +1,98 @@
+"""Task files: a study's definition in TOML, and optionally the simulation that measures it."""
+
+import json
+import tomllib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from safe_tuner.experiments import tasks
+from safe_tuner.storage.text import read_text
+from safe_tuner.study import checks
+from safe_tuner.study.definition import Definition, define
+from safe_tuner.study.document import SETTINGS, Document, to_arguments
+from safe_tuner.study.errors import InputError
+
+STABILITY_METRIC = "decay_rate"
+_SIMULATION = ("environment", "signals", "controller", "metrics", "rollout", "stability", "watchdog")
+_MOST_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Task:
+    path: Path
+    document: Document
+
+    @classmethod
+    def load(cls, name_or_path: str | Path) -> Self:
+        """A built-in task by its name, or a TOML file."""
+        path = Path(name_or_path)
+        if str(name_or_path) in tasks.built_in() or not (path.suffix or path.is_file()):
+            path = tasks.FOLDER / f"{checks.known(str(name_or_path), tasks.built_in(), 'task')}.toml"
+        text = read_text(path, _MOST_BYTES)
+        try:
+            task = cls(path.absolute(), tomllib.loads(text))
+            for key in task.document:
+                checks.known(key, [*SETTINGS, *_SIMULATION, "measure", "trials", "units"], "key")
+            checks.whole(task.trials, "trials", least=1)
+            task.definition()
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}{_hint(text)}") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return task
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    @property
+    def trials(self) -> int:
+        return self.document.get("trials", 40)
+
+    @property
+    def simulation(self) -> Document:
+        """All that decides what a trial measures."""
+        return {key: self.document[key] for key in (*_SIMULATION, "measure") if key in self.document}
+
+    def table(self, key: str) -> Document:
+        return checks.named(self.document.get(key), f"[{key}]")
+
+    def changed(self, **entries: Any) -> Self:
+        """With top-level entries replaced. None removes one."""
+        merged = self.document | entries
+        return replace(self, document={k: v for k, v in merged.items() if v is not None})
+
+    def with_watchdog(self, enabled: bool) -> Self:
+        if "watchdog" not in self.document:
+            if enabled:
+                raise InputError(f"{self.name} has no [watchdog] table with trip levels")
+            return self
+        return self.changed(watchdog=self.table("watchdog") | {"enabled": enabled})
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments of `Tuner`."""
+        study = {key: value for key, value in self.document.items() if key in SETTINGS}
+        if "stability" in self.document:
+            margin = {"at_least": self.table("stability").get("at_least", 0.0)}
+            study["constraints"] = self.table("constraints") | {STABILITY_METRIC: margin}
+        return to_arguments(study)
+
+    def definition(self) -> Definition:
+        return define(**self.arguments())
+
+    def units(self) -> dict[str, str]:
+        return {name: str(unit) for name, unit in self.table("units").items()}
+
+    def truth(self) -> Document | None:
+        """A built-in task's true margins on a grid. For pictures and scores, never for the tuner."""
+        path = self.path.with_suffix(".json")
+        if self.path.parent != tasks.FOLDER.absolute() or not path.is_file():
+            return None
+        return json.loads(path.read_text("utf-8"))
+
+
+def _hint(text: str) -> str:
+    odd = {"\u201c": "curly quotes", "\u2212": "a typographic minus", "\xa0": "a no-break space"}
+    found = [words for character, words in odd.items() if character in text]
+    return f"; the file has {' and '.join(found)}" if found else ""

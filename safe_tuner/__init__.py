@@ -1,0 +1,49 @@
+"""Tune a controller's gains without trying gains that break the machine."""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+from safe_tuner.study.errors import (
+    InputError,
+    NothingCertified,
+    SafetyWarning,
+    StorageError,
+    StudyStopped,
+)
+from safe_tuner.study.settings import BetaSchedule, Lipschitz, Method, Prior, Safety
+from safe_tuner.study.trial import Measurement, Trial
+from safe_tuner.study.variables import AtLeast, AtMost, OneOf, Range
+
+if TYPE_CHECKING:
+    from safe_tuner.tuning.tuner import Tuner
+
+# `envs`, `controllers` and `experiments` lie beside this folder in a checkout.
+__path__ = extend_path(__path__, __name__)
+__version__ = "0.1.0"
+__all__ = [
+    "AtLeast",
+    "AtMost",
+    "BetaSchedule",
+    "InputError",
+    "Lipschitz",
+    "Measurement",
+    "Method",
+    "NothingCertified",
+    "OneOf",
+    "Prior",
+    "Range",
+    "Safety",
+    "SafetyWarning",
+    "StorageError",
+    "StudyStopped",
+    "Trial",
+    "Tuner",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Lazy, so that `--help` and `status` do not wait for SciPy.
+    if name == "Tuner":
+        return import_module("safe_tuner.tuning.tuner").Tuner
+    raise AttributeError(f"module 'safe_tuner' has no attribute {name!r}")

@@ -1,0 +1,57 @@
+"""The methods that `method=` can name. Each picks one point from a search of the safe set."""
+
+from collections.abc import Callable
+
+from safe_tuner.acquisition.ise import SafeExploration
+from safe_tuner.acquisition.mes import MaxValueEntropy
+from safe_tuner.acquisition.pick import Pick, highest
+from safe_tuner.acquisition.safeopt import relative_widths, safeopt, stageopt
+from safe_tuner.acquisition.search import Score, Search
+from safe_tuner.models.space import Array
+from safe_tuner.study import checks
+from safe_tuner.study.definition import Definition
+from safe_tuner.study.errors import InputError
+
+
+def _ise(search: Search) -> list[Score]:
+    return [SafeExploration(search.region.safe_set)] if search.region.models.limits else []
+
+
+def _mes(search: Search) -> list[Score]:
+    objective = search.region.models.objective
+    return [MaxValueEntropy(objective, search.safe, search.rng)] if objective else []
+
+
+class _Uncertainty:
+    name = "width"
+    reason = "expand"
+
+    def __init__(self, search: Search) -> None:
+        models = search.region.models
+        self._models = [model for model in (*models.limits.values(), models.objective) if model]
+
+    def __call__(self, points: Array, targets: Array) -> Array:
+        return relative_widths(points, self._models)[:, None]
+
+
+METHODS: dict[str, Callable[[Search], Pick]] = {
+    "ise-bo": lambda search: highest(search, _ise(search) + _mes(search)),
+    "ise": lambda search: highest(search, _ise(search)),
+    "mes-safe": lambda search: highest(search, _mes(search)),
+    "safeopt": safeopt,
+    "stageopt": stageopt,
+    "uncertainty": lambda search: highest(search, [_Uncertainty(search)]),
+}
+
+
+def check_method(definition: Definition) -> None:
+    method = definition.method
+    if method.name == "mes":
+        raise InputError("method 'mes' ignores all limits and is for benchmarks; use 'mes-safe'")
+    checks.known(method.name, METHODS, "method")
+    if method.name == "mes-safe" and not definition.objective:
+        raise InputError("method 'mes-safe' needs an objective")
+    if method.name == "ise" and not definition.constraints:
+        raise InputError("method 'ise' needs a constraint")
+    if method.lipschitz is not None and method.name not in ("safeopt", "stageopt"):
+        raise InputError(f"method {method.name!r} takes no lipschitz; see Safety(lipschitz=...)")

@@ -1,0 +1,223 @@
+"""The search of a region for the point with the highest score.
+
+An early safe set is far too small for uniform samples to hit. So candidates come from rays that
+leave measured points and are bisected to the edge of the set; the best are then refined.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from safe_tuner.acquisition.region import Region
+from safe_tuner.models.kernels import squared_distances
+from safe_tuner.models.space import Array, Mask
+
+_RAYS = 128
+_SAMPLE = 512
+_ELITES, _CHILDREN = 4, 12
+_REFINEMENT_STEPS = (0.6, 0.3, 0.12)
+
+
+class Score(Protocol):
+    """What measuring each point is worth: (m, d), (k, d) -> (m, k), or (m, 1) with no targets."""
+
+    name: str
+    reason: str
+
+    def __call__(self, points: Array, targets: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Found:
+    """Points with their scores and, for each, the target that gave the score."""
+
+    points: Array
+    values: Array
+    targets: Array
+
+
+class Search:
+    """`safe` holds certified candidates, and `targets` points whose safety is worth learning."""
+
+    def __init__(self, region: Region, rng: np.random.Generator) -> None:
+        self.region, self.rng = region, rng
+        method = region.safe_set.definition.method
+        self._anchors = self._find_anchors()
+        self._continuous = not (method.lines or method.grid)
+        sample = region.space.snap(region.even_sample(_SAMPLE))
+        certified = region.safe_set.certifies(sample)
+        self.safe_share = float(certified.mean())
+        if method.grid:
+            self.safe, self.targets = self._on_grid(method.grid)
+        elif not len(self._anchors):
+            self.safe = self.targets = self._anchors
+        elif method.lines:
+            self.safe, self.targets = self._on_lines(method.lines)
+        else:
+            self.safe, self.targets = self._on_rays(sample, certified)
+
+    def maximise(self, scores: list[Score]) -> list[Found]:
+        """The best point found for each score."""
+        targets = self._some(self.targets, 600)
+        elites = [self._spread_out(_scored(score, self.safe, targets)) for score in scores]
+        for step in _REFINEMENT_STEPS if self._continuous else ():
+            elites = self._refine(scores, elites, step)
+        tops = [int(np.argmax(found.values)) for found in elites]
+        return [_rows(found, [top]) for found, top in zip(elites, tops, strict=True)]
+
+    def _find_anchors(self) -> Array:
+        """Certified points at the measured gains, the most promising first."""
+        region = self.region
+        points = region.allowed(np.vstack([region.starts, region.models.points]))
+        points = np.array(list({point.tobytes(): point for point in points}.values()))
+        points = points[region.certifies(points)]
+        if region.models.objective:
+            promise = region.models.objective.gp.posterior(points).mean
+            points = points[np.argsort(-promise.round(7), kind="stable")]
+        return points
+
+    def _origins(self, count: int) -> Array:
+        """The first third leave from the best few anchors, the others from any."""
+        rows = self.rng.integers(len(self._anchors), size=count)
+        best = self.rng.geometric(0.5, size=(count + 2) // 3) - 1
+        if self.region.models.objective:
+            rows[: len(best)] = np.minimum(best, len(self._anchors) - 1)
+        return self._anchors[rows]
+
+    def _directions(self, origins: Array) -> Array:
+        """One lengthscale long. Chance alone finds no good direction among many parameters."""
+        region, rng = self.region, self.rng
+        count, size = origins.shape
+        divisor = np.where(region.scales > 0, region.scales, np.inf)
+        directions = _unit(rng.standard_normal((count, size)) * (region.scales > 0))
+        outward = _unit((origins - self._anchors.mean(axis=0)) / divisor)
+        directions += outward * rng.choice([0.0, 0.0, 1.0, 3.0], size=(count, 1))
+        if region.models.objective:
+            probes = self._anchors[0] + 0.02 * np.vstack([np.diag(region.scales), np.zeros(size)])
+            heights = region.models.objective.gp.posterior(probes).mean
+            uphill = _unit(np.round(heights[None, :-1] - heights[-1], 9))
+            directions[: count // 3] += uphill * rng.uniform(0, 4, size=(count // 3, 1))
+        # Axes reach the neighbours of discrete values, and slide along the faces of the box.
+        axes = rng.integers(region.space.tuned, size=len(directions[::8]))
+        directions[::8] = np.eye(size)[axes] * rng.choice([-1.0, 1.0], size=(len(axes), 1))
+        return _unit(directions) * region.scales
+
+    def _edge(
+        self, origins: Array, directions: Array, near: float, far: float, halvings: int
+    ) -> tuple[Array, Mask]:
+        """The farthest certified point on each ray, and whether there was one."""
+        low, high = np.full(len(origins), near), np.full(len(origins), far)
+        edge, found = origins.copy(), np.zeros(len(origins), dtype=bool)
+        for _ in range(halvings):
+            middle = np.sqrt(low * high)
+            points = self.region.allowed(origins + middle[:, None] * directions)
+            safe = self.region.certifies(points)
+            edge[safe] = points[safe]
+            found |= safe
+            low, high = np.where(safe, middle, low), np.where(safe, high, middle)
+        return edge, found
+
+    def _on_rays(self, sample: Array, certified: Mask) -> tuple[Array, Array]:
+        region, rng = self.region, self.rng
+        origins = self._origins(_RAYS)
+        directions = self._directions(origins)
+        edge, found = self._edge(origins, directions, 0.004, 8.0, 7)
+        between = origins + rng.uniform(0.2, 0.9, size=(_RAYS, 1)) * (edge - origins)
+        inner = region.allowed(np.vstack([between[::2], self._some(sample[certified], 48)]))
+        safe = np.vstack([edge[found], inner[region.certifies(inner)], self._anchors[:8]])
+        beyond = edge + np.exp(rng.uniform(np.log(0.05), 0, size=(_RAYS, 1))) * directions
+        targets = np.vstack([beyond, edge + 0.3 * directions, self._some(sample[~certified], 48)])
+        return (safe if found.any() else safe[:0]), np.clip(targets, *region.box)
+
+    def _on_lines(self, count: int) -> tuple[Array, Array]:
+        """LineBO (Kirschner et al.): both x and z lie on random lines through safe points."""
+        region = self.region
+        origins = np.tile(self._origins(count), (2, 1))
+        forward = _unit(self.rng.standard_normal((count, origins.shape[1])) * (region.scales > 0))
+        directions = np.vstack([forward, -forward]) * region.scales
+        walls = np.where(directions > 0, region.box[1], region.box[0]) - origins
+        room = np.divide(walls, directions, out=np.full_like(walls, np.inf), where=directions != 0)
+        spans = directions * room.min(axis=1, keepdims=True)
+        edge, _ = self._edge(origins, spans, 1e-4, 1.0, 9)
+        inner = origins + np.linspace(0, 1, 7)[1:, None, None] * (edge - origins)
+        rest = origins + spans - edge
+        outer = edge + np.geomspace(0.01, 1, 10)[:, None, None] * rest
+        points = region.allowed(np.vstack([*inner, *outer, self._anchors[:1]]))
+        safe = region.certifies(points)
+        return points[safe], points[~safe] if not safe.all() else points
+
+    def _on_grid(self, size: int) -> tuple[Array, Array]:
+        region = self.region
+        axes = [np.unique(np.linspace(low, high, size)) for low, high in region.box.T]
+        points = region.space.snap(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes)))
+        safe = region.certifies(points)
+        return points[safe], points[~safe]
+
+    def _some(self, points: Array, most: int) -> Array:
+        if len(points) <= most:
+            return points
+        return points[self.rng.choice(len(points), most, replace=False)]
+
+    def _spread_out(self, found: Found) -> Found:
+        """The best few that are not each other's neighbours, so that several hills get climbed."""
+        scaled = found.points / np.where(self.region.scales > 0, self.region.scales, 1.0)
+        values, rows = found.values.round(9), []
+        apart = 0.3 * np.minimum(1.0, scaled.std(axis=0).max())
+        for _ in range(min(_ELITES, len(values))):
+            rows.append(int(np.argmax(values)))
+            values = values - 1e3 * (np.linalg.norm(scaled - scaled[rows[-1]], axis=1) <= apart)
+        return _rows(found, rows)
+
+    def _refine(self, scores: list[Score], elites: list[Found], step: float) -> list[Found]:
+        """One round of local search: each elite gives way to the best of its children."""
+        region, rng = self.region, self.rng
+        parents = np.repeat(np.vstack([found.points for found in elites]), _CHILDREN, axis=0)
+        aims = np.repeat(np.vstack([found.targets for found in elites]), _CHILDREN, axis=0)
+        origins = self._origins_behind(parents)
+        reach = np.linalg.norm(parents - origins, axis=1, keepdims=True)
+        lead = np.maximum(np.linalg.norm(aims - parents, axis=1, keepdims=True), reach)
+        shape = region.scales / region.scales.max() / np.sqrt(region.space.tuned)
+        moves = step * shape * rng.standard_normal(parents.shape)
+        children = region.allowed(parents + moves * np.maximum(reach, 0.02 * region.scales.max()))
+        # Most are pushed back onto the edge of the safe set, where the best points tend to lie.
+        edge, found = self._edge(origins, children - origins, 1 / (1 + step), 1 + step, 4)
+        stays = (np.arange(len(children)) % 3 == 0) | ~found
+        children[~stays] = edge[~stays]
+        lost = stays.copy()
+        lost[stays] = ~region.certifies(children[stays])
+        children[lost] = parents[lost]
+        targets = aims + children - parents + step * lead * shape * rng.standard_normal(aims.shape)
+        targets = np.clip(targets, *region.box)
+
+        refined, offset = [], 0
+        for score, old in zip(scores, elites, strict=True):
+            own = slice(offset, offset + len(old.points) * _CHILDREN)
+            offset = own.stop
+            points = np.vstack([old.points, children[own]])
+            new = _scored(score, points, np.vstack([old.targets, targets[own]]))
+            parent_rows = np.arange(len(old.points))
+            families = np.c_[parent_rows, np.arange(len(old.points), len(points)).reshape(-1, _CHILDREN)]
+            winners = families[parent_rows, new.values.round(9)[families].argmax(axis=1)]
+            refined.append(_rows(new, winners.tolist()))
+        return refined
+
+    def _origins_behind(self, points: Array) -> Array:
+        """The nearest anchor that is far enough away to give a direction."""
+        squared = squared_distances(points, self._anchors)
+        enough = np.minimum((0.15 * self.region.scales.max()) ** 2, 0.5 * squared.max(axis=1))
+        return self._anchors[np.where(squared >= enough[:, None], squared, np.inf).argmin(axis=1)]
+
+
+def _scored(score: Score, points: Array, targets: Array) -> Found:
+    values = score(points, targets if len(targets) else points[:1])
+    aims = targets[values.argmax(axis=1)] if values.shape[1] > 1 else points
+    return Found(points, values.max(axis=1), aims)
+
+
+def _rows(found: Found, rows: list[int]) -> Found:
+    return Found(found.points[rows], found.values[rows], found.targets[rows])
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)

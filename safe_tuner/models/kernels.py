@@ -1,0 +1,55 @@
+"""Covariance functions on the unit cube.
+
+The two named kernels are GPyTorch's `RBFKernel` and `MaternKernel(nu=2.5)`, evaluated in NumPy:
+a proposal calls a kernel some hundred times on small batches, where torch's overhead would rule.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from safe_tuner.models.space import Array
+
+
+class Kernel(Protocol):
+    @property
+    def lengthscales(self) -> Array:
+        """The distance over which the function changes, for each input."""
+
+    def __call__(self, a: Array, b: Array) -> Array: ...
+
+    def diagonal(self, points: Array) -> Array: ...
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """(m, d), (n, d) -> (m, n)."""
+    squared = a @ (-2 * b.T)
+    squared += np.einsum("ij,ij->i", a, a)[:, None]
+    squared += np.einsum("ij,ij->i", b, b)
+    return np.maximum(squared, 0, out=squared)
+
+
+@dataclass(frozen=True)
+class NamedKernel:
+    name: str
+    lengthscales: Array
+    variance: float
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        scale = (0.5 if self.name == "rbf" else 5.0) ** 0.5 / self.lengthscales
+        squared = squared_distances((a - 0.5) * scale, (b - 0.5) * scale)
+        if self.name == "rbf":
+            # The cap keeps denormal numbers, which are slow, out of later products.
+            exponent = np.subtract(np.log(self.variance), np.minimum(squared, 200, out=squared))
+            return np.exp(exponent, out=exponent)
+        distance = np.sqrt(squared)
+        squared /= 3
+        squared += distance
+        squared += 1
+        np.subtract(np.log(self.variance), distance, out=distance)
+        squared *= np.exp(distance, out=distance)
+        return squared
+
+    def diagonal(self, points: Array) -> Array:
+        return np.full(len(points), self.variance)

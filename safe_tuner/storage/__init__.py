@@ -1,0 +1,1 @@
+"""Where trials are kept: in memory, in the study file, and in spreadsheets."""

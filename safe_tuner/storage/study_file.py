@@ -1,0 +1,170 @@
+"""A study as one SQLite file. docs/studies.md describes the format.
+
+Rows are only ever added, and each carries a checksum. A connection lasts for one transaction, so
+no lock or handle outlives a call, and a killed process leaves nothing that SQLite does not undo.
+"""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from safe_tuner.storage.record import Record
+from safe_tuner.study.document import Document, differences
+from safe_tuner.study.errors import InputError, StorageError
+from safe_tuner.study.trial import Prediction, Traces, Trial
+
+FILE_NAME = "study.sqlite"
+FORMAT_VERSION = 1
+MAX_BYTES = 2**30
+_APPLICATION_ID = int.from_bytes(b"SfTn")
+_WAIT_SECONDS = 30
+_SCHEMA = (
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "CREATE TABLE documents (name TEXT PRIMARY KEY, body TEXT NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE events (id INTEGER PRIMARY KEY, body TEXT NOT NULL, checksum INTEGER NOT NULL)",
+)
+
+
+class StudyFile(Record):
+    def __init__(self, directory: str | Path, definition: Document | None = None) -> None:
+        """Open the study in `directory`. With a definition, create it or check that it is the same."""
+        super().__init__()
+        self.path = Path(directory).absolute() / FILE_NAME
+        self._events_read = 0
+        self._connection: sqlite3.Connection | None = None
+        if definition is not None:
+            self._create(definition)
+        elif not self.path.is_file():
+            raise InputError(f"there is no study in {str(directory)!r}: {FILE_NAME} is missing")
+        self._check()
+        self.definition: Document = self._document("definition")
+        if definition is not None:
+            self.insist("definition", definition)
+        self.refresh()
+
+    def insist(self, name: str, document: Document) -> None:
+        """Store the document, or refuse it if another is stored under that name."""
+        with self._transaction("IMMEDIATE") as connection:
+            connection.execute("INSERT OR IGNORE INTO documents VALUES (?,?,?)", (name, *_row(document)))
+        if changes := differences(self._document(name), json.loads(_row(document)[0])):
+            raise InputError(
+                f"{self.path.parent} holds a different study: {'; '.join(changes[:5])}. "
+                "Use the same definition, or another directory"
+            )
+
+    def refresh(self) -> None:
+        with self._transaction() as connection:
+            self._read_events(connection)
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        with self._transaction("IMMEDIATE") as connection:
+            self._read_events(connection)
+            yield
+
+    def write(self, trials: Sequence[Trial], traces: Traces | None = None) -> None:
+        with self._transaction("IMMEDIATE") as connection:
+            rows = [_row(vars(trial)) for trial in trials]
+            connection.executemany("INSERT INTO events (body, checksum) VALUES (?,?)", rows)
+            if traces:
+                name = f"traces {trials[-1].number}"
+                connection.execute("INSERT INTO documents VALUES (?,?,?)", (name, *_row(traces)))
+            # Memory follows the file, so it never holds what a failed commit lost.
+            connection.commit()
+            self._read_events(connection)
+
+    def traces(self, number: int) -> Traces | None:
+        return self._document(f"traces {number}")
+
+    def _create(self, definition: Document) -> None:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StorageError(f"cannot create {self.path.parent}: {error.strerror}") from error
+        # SQLite takes a file of one byte for an empty one, and would write over it.
+        if self.path.is_file() and self.path.stat().st_size == 1:
+            raise self._damaged("it is cut short")
+        with self._transaction("IMMEDIATE", mode="rwc") as connection:
+            if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                for statement in _SCHEMA:
+                    connection.execute(statement)
+                connection.execute("INSERT INTO documents VALUES ('definition',?,?)", _row(definition))
+
+    def _check(self) -> None:
+        if (size := self.path.stat().st_size) > MAX_BYTES:
+            raise StorageError(f"{self.path} has {size} bytes; at most {MAX_BYTES} are supported")
+        with self._transaction() as connection:
+            application, version, health = (
+                connection.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("application_id", "user_version", "quick_check(1)")
+            )
+        if application != _APPLICATION_ID:
+            raise StorageError(f"{self.path} is empty, or not a safe_tuner study")
+        if version != FORMAT_VERSION:
+            raise StorageError(
+                f"{self.path} has format version {version}, and this release reads version "
+                f"{FORMAT_VERSION}. Upgrade safe_tuner"
+            )
+        if health != "ok" or self._document("definition") is None:
+            raise self._damaged("its pages do not fit together")
+
+    def _document(self, name: str) -> Any:
+        with self._transaction() as connection:
+            query = "SELECT CAST(body AS BLOB), checksum FROM documents WHERE name = ?"
+            row = connection.execute(query, (name,)).fetchone()
+        return row and self._decode(*row)
+
+    def _read_events(self, connection: sqlite3.Connection) -> None:
+        query = "SELECT id, CAST(body AS BLOB), checksum FROM events WHERE id > ? ORDER BY id"
+        trials: list[Trial] = []
+        for event, body, checksum in connection.execute(query, (self._events_read,)).fetchall():
+            if event != self._events_read + len(trials) + 1:
+                raise self._damaged("an entry is missing")
+            fields = self._decode(body, checksum)
+            predicted = {name: Prediction(*ends) for name, ends in fields["predicted"].items()}
+            trials.append(Trial(**fields | {"predicted": predicted}))
+        if trials:
+            self._apply(trials)
+            self._events_read += len(trials)
+
+    def _decode(self, body: bytes, checksum: int) -> Any:
+        if zlib.crc32(body or b"") != checksum:
+            raise self._damaged("an entry does not match its checksum")
+        return json.loads(body)
+
+    def _damaged(self, cause: str) -> StorageError:
+        return StorageError(f"{self.path} is damaged ({cause}) and was left as it is. Restore a copy")
+
+    @contextmanager
+    def _transaction(self, kind: str = "", mode: str = "rw") -> Iterator[sqlite3.Connection]:
+        with self._lock:
+            if self._connection:
+                yield self._connection
+                return
+            try:
+                address = f"{self.path.as_uri()}?mode={mode}"
+                opened = sqlite3.connect(address, _WAIT_SECONDS, uri=True, isolation_level=None)
+                with closing(opened) as self._connection:
+                    opened.execute("PRAGMA synchronous = EXTRA")
+                    opened.execute(f"BEGIN {kind}")
+                    yield opened
+                    opened.commit()
+            except sqlite3.OperationalError as error:
+                raise StorageError(
+                    f"cannot use {self.path}: {error}. What was stored before is kept; "
+                    "mend the cause (disk space, permissions, another process) and repeat the call"
+                ) from error
+            except sqlite3.DatabaseError as error:
+                raise self._damaged(str(error)) from error
+            finally:
+                self._connection = None
+
+
+def _row(document: Any) -> tuple[str, int]:
+    body = json.dumps(document, separators=(",", ":"), default=str)
+    return body, zlib.crc32(body.encode())

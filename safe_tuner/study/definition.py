@@ -1,0 +1,221 @@
+"""The definition of a study, checked as a whole."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any
+
+from safe_tuner.study import checks
+from safe_tuner.study.errors import InputError
+from safe_tuner.study.settings import BetaSchedule, Method, Prior, Safety
+from safe_tuner.study.trial import Values
+from safe_tuner.study.variables import Domain, Limit, checked_domain, checked_value
+
+MAX_INPUTS = 50
+MAX_LIMITS = 20
+MAX_TRIALS = 5000
+MAX_GRID_POINTS = 100_000
+DEFAULT_BETA = 3.0
+RECORD_COLUMNS = ("trial", "status", "reason", "note")
+
+Noise = float | Callable[[Values], float]
+
+
+@dataclass(frozen=True)
+class Definition:
+    """Build one with `define`. A start holds parameters, and the contexts that it is tied to."""
+
+    parameters: dict[str, Domain]
+    contexts: dict[str, Domain]
+    starts: list[Values]
+    objective: str | None
+    direction: int
+    constraints: dict[str, Limit]
+    noise: dict[str, Noise]
+    priors: dict[str, Prior]
+    beta: float | BetaSchedule
+    safety: Safety
+    method: Method
+    seed: int
+
+    @property
+    def inputs(self) -> dict[str, Domain]:
+        return self.parameters | self.contexts
+
+    @property
+    def metrics(self) -> list[str]:
+        """The objective first, then the limited metrics."""
+        names = [self.objective] if self.objective else []
+        return names + [name for name in self.constraints if name != self.objective]
+
+    def starts_in(self, context: Values) -> list[Values]:
+        """The gains that the user vouches for in this context."""
+        return [
+            {name: start[name] for name in self.parameters}
+            for start in self.starts
+            if all(start.get(name, value) == value for name, value in context.items())
+        ]
+
+    def in_order_of(self, stored: Mapping[str, Any]) -> "Definition":
+        """The order of names steers the random search, so a resumed study keeps its first order."""
+        ordered: dict[str, Any] = {
+            part: {name: getattr(self, part)[name] for name in stored[part]}
+            for part in ("parameters", "contexts", "constraints")
+        }
+        return replace(self, **ordered)
+
+    def checked_params(self, given: Any) -> Values:
+        return _checked_values(given, self.parameters, "parameter")
+
+    def checked_context(self, given: Any) -> Values:
+        return _checked_values(given, self.contexts, "context")
+
+
+def define(
+    parameters: Any = None,
+    start: Any = None,
+    *,
+    minimize: Any = None,
+    maximize: Any = None,
+    constraints: Any = None,
+    contexts: Any = None,
+    noise: Any = None,
+    priors: Any = None,
+    beta: Any = None,
+    safety: Any = None,
+    method: Any = "ise-bo",
+    seed: Any = 0,
+) -> Definition:
+    """Check the arguments of `Tuner`, which documents them."""
+    domains, conditions = _domains(parameters, "parameter"), _domains(contexts, "context")
+    if not domains:
+        raise InputError("parameters is empty: there is nothing to tune")
+    if minimize is not None and maximize is not None:
+        raise InputError(f"give minimize ({minimize!r}) or maximize ({maximize!r}), not both")
+    objective = maximize if minimize is None else minimize
+    if objective is not None:
+        if not isinstance(objective, str):
+            raise InputError(f"the objective must be a metric's name, not {objective!r}")
+        checks.named({objective: None}, "the objective")
+    safety = _instance(Safety() if safety is None else safety, Safety, "safety")
+    definition = Definition(
+        parameters=domains,
+        contexts=conditions,
+        starts=_starts(start, domains, conditions),
+        objective=objective,
+        direction=1 if minimize is None else -1,
+        constraints=_limits(constraints),
+        noise={
+            name: sd if callable(sd) else checks.positive(sd, f"noise of {name!r}", or_zero=True)
+            for name, sd in checks.named(noise, "noise").items()
+        },
+        priors={
+            name: _instance(prior, Prior, f"the prior of {name!r}")
+            for name, prior in checks.named(priors, "priors").items()
+        },
+        beta=_beta(beta, safety),
+        safety=safety,
+        method=method if isinstance(method, Method) else Method(method),
+        seed=checks.whole(seed, "seed"),
+    )
+    _check_names(definition)
+    _check_sizes(definition)
+    _check_fixed_models(definition)
+    return definition
+
+
+def _instance(given: Any, kind: type, what: str) -> Any:
+    if not isinstance(given, kind):
+        raise InputError(f"{what} must be a {kind.__name__}, not {given!r}")
+    return given
+
+
+def _domains(given: Any, kind: str) -> dict[str, Domain]:
+    pairs = checks.named(given, f"{kind}s").items()
+    return {name: checked_domain(domain, f"{kind} {name!r}") for name, domain in pairs}
+
+
+def _checked_values(given: Any, domains: dict[str, Domain], kind: str) -> Values:
+    values = checks.named(given, f"the {kind}s")
+    checks.exactly(values, domains, kind)
+    return {name: checked_value(values[name], domains[name], repr(name)) for name in domains}
+
+
+def _starts(given: Any, parameters: dict[str, Domain], contexts: dict[str, Domain]) -> list[Values]:
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if given is None or not listed:
+        raise InputError("start is empty: give gains that are known to be safe")
+    starts: list[Values] = []
+    for entry in listed:
+        values = checks.named(entry, "start")
+        checks.exactly([n for n in values if n not in contexts], parameters, "start parameter")
+        start = {
+            name: checked_value(values[name], domain, f"the start's {name!r}", allowed_only=True)
+            for name, domain in (parameters | contexts).items()
+            if name in values
+        }
+        if start not in starts:
+            starts.append(start)
+    return starts
+
+
+def _limits(given: Any) -> dict[str, Limit]:
+    limits = checks.named(given, "constraints")
+    for name, limit in limits.items():
+        if not isinstance(limit, Limit):
+            raise InputError(f"constraint {name!r} must be AtMost(..) or AtLeast(..): {limit!r}")
+        limits[name] = type(limit)(checks.number(limit.limit, f"the limit of {name!r}"))
+    return limits
+
+
+def _beta(given: Any, safety: Safety) -> float | BetaSchedule:
+    if safety.probability is not None:
+        if given is not None:
+            raise InputError(f"give beta ({given}) or probability ({safety.probability}), not both")
+        return NormalDist().inv_cdf(safety.probability)
+    if isinstance(given, BetaSchedule):
+        return given
+    return DEFAULT_BETA if given is None else checks.positive(given, "beta")
+
+
+def _check_names(definition: Definition) -> None:
+    if not definition.metrics:
+        raise InputError("give an objective (minimize or maximize), constraints, or both")
+    names = [*definition.parameters, *definition.contexts, *definition.metrics]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} names more than one parameter, context or metric")
+        if name in RECORD_COLUMNS:
+            raise InputError(f"{name!r} is a column of the trial record; choose another name")
+    for name in [*definition.noise, *definition.priors]:
+        checks.known(name, definition.metrics, "metric")
+    for name in definition.safety.max_step:
+        checks.known(name, definition.parameters, "max_step parameter")
+    for name, bound in definition.safety.lipschitz.items():
+        checks.known(name, definition.constraints, "lipschitz constraint")
+        if isinstance(bound.slope, Mapping):
+            checks.exactly(bound.slope, definition.inputs, f"parameter in the slope of {name!r}:")
+    for name, prior in definition.priors.items():
+        if isinstance(prior.lengthscale, Mapping):
+            what = f"parameter in the lengthscale of {name!r}:"
+            checks.exactly(prior.lengthscale, definition.inputs, what)
+
+
+def _check_sizes(definition: Definition) -> None:
+    for count, most, what in [
+        (len(definition.inputs), MAX_INPUTS, "parameters and contexts"),
+        (len(definition.constraints), MAX_LIMITS, "constraints"),
+        (definition.method.grid ** len(definition.parameters), MAX_GRID_POINTS, "grid points"),
+    ]:
+        if count > most:
+            raise InputError(f"{count} {what} are too many; at most {most} are supported")
+
+
+def _check_fixed_models(definition: Definition) -> None:
+    """Old certificates are recomputed from the data, which works only while the model is fixed."""
+    if not definition.safety.never_shrink:
+        return
+    for name in definition.constraints:
+        fixed = name in definition.priors and name in definition.noise
+        if not fixed and name not in definition.safety.lipschitz:
+            raise InputError(f"never_shrink needs an explicit prior and noise for {name!r}")

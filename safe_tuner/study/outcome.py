@@ -1,0 +1,114 @@
+"""Turn what the user reports into a finished trial."""
+
+from dataclasses import replace
+from typing import Any
+
+from safe_tuner.study import checks
+from safe_tuner.study.definition import MAX_TRIALS, RECORD_COLUMNS, Definition
+from safe_tuner.study.errors import InputError
+from safe_tuner.study.trial import Measurement, Traces, Trial, Values
+
+
+def as_measurement(metrics: Any, failed: bool, aborted: bool, noise: Any, note: str) -> Measurement:
+    """The keywords of `tell` joined with whatever `metrics` carries itself."""
+    own = metrics if isinstance(metrics, Measurement) else Measurement()
+    return Measurement(
+        checks.named(metrics, "metrics"),
+        failed=checks.flag(failed, "failed") or own.failed,
+        aborted=checks.flag(aborted, "aborted") or own.aborted,
+        noise=checks.named(own.noise, "noise") | checks.named(noise, "noise"),
+        note=str(note or own.note),
+        traces=own.traces,
+    )
+
+
+def finish(definition: Definition, trial: Trial, measurement: Measurement) -> Trial:
+    """Metrics beyond the study's own are kept in the record and not modelled."""
+    metrics = {
+        name: checks.number(value, f"metric {name!r}", finite=False)
+        for name, value in measurement.items()
+    }
+    _check_metric_names(definition, metrics, partial=measurement.failed or measurement.aborted)
+    noise = {
+        name: noise_at(definition, name, trial.inputs)
+        for name, sd in definition.noise.items()
+        if callable(sd)
+    }
+    for name, sd in (measurement.noise or {}).items():
+        checks.known(name, definition.metrics, "metric in noise:")
+        noise[name] = checks.positive(sd, f"noise of {name!r}", or_zero=True)
+    trial = replace(trial, metrics=metrics, noise=noise, note=measurement.note)
+    if measurement.aborted:
+        return replace(trial, status="aborted")
+    if measurement.failed or any(trial.reading(name) is None for name in definition.metrics):
+        return replace(trial, status="failed")
+    return replace(trial, status="violated" if broken_limits(definition, trial) else "safe")
+
+
+def unproposed(definition: Definition, params: Any, context: Any, result: Measurement) -> Trial:
+    """A finished trial that the tuner did not ask for. It has no number yet."""
+    trial = Trial(0, definition.checked_params(params), definition.checked_context(context))
+    return finish(definition, trial, result)
+
+
+def checked_traces(traces: Any) -> Traces:
+    """Each signal thinned to what a plot can show."""
+    thinned = {}
+    for name, values in checks.named(traces, "traces").items():
+        try:
+            thinned[name] = [float(value) for value in values[:: len(values) // 1001 + 1]]
+        except (TypeError, ValueError):
+            raise InputError(f"trace {name!r} must be a sequence of numbers") from None
+    return thinned
+
+
+def check_room(trials: int) -> None:
+    if trials > MAX_TRIALS:
+        raise InputError(f"{trials} trials are too many; a study holds at most {MAX_TRIALS}")
+
+
+def bad_news(definition: Definition, trial: Trial) -> str | None:
+    """What the person at the machine should hear about a result, if anything."""
+    news = broken_limits(definition, trial)
+    if trial.failed:
+        what = "it failed" if trial.status == "failed" else "it was aborted"
+        news.insert(0, f"{what} ({trial.note})" if trial.note else what)
+    for name in trial.surprises.keys() & trial.predicted.keys():
+        _, low, high = trial.predicted[name]
+        news.append(
+            f"{name} = {trial.metrics[name]:.6g} lies well outside its predicted {low:.6g} to "
+            f"{high:.6g}, so the tuner withdraws certificates and grows more cautious"
+        )
+    if not news or (trial.reason == "added" and not trial.predicted):
+        return None
+    return f"trial {trial.number} ({checks.describe(trial.params)}): {'; '.join(news)}"
+
+
+def noise_at(definition: Definition, metric: str, inputs: Values) -> float:
+    """The declared noise of a metric, which may be a function of the parameters."""
+    sd = definition.noise[metric]
+    value = sd(dict(inputs)) if callable(sd) else sd
+    return checks.positive(value, f"noise of {metric!r}", or_zero=True)
+
+
+def broken_limits(definition: Definition, trial: Trial) -> list[str]:
+    """Each limit that the trial broke, in words."""
+    return [
+        f"{name} was {trial.metrics[name]:.6g}, and must be {limit}"
+        for name, limit in definition.constraints.items()
+        if name in trial.metrics and limit.margin(trial.metrics[name]) < 0
+    ]
+
+
+def _check_metric_names(definition: Definition, metrics: Values, partial: bool) -> None:
+    extra = [name for name in metrics if name not in definition.metrics]
+    for name in extra:
+        if name in definition.inputs or name in RECORD_COLUMNS:
+            raise InputError(f"{name!r} cannot be a metric: that name has another use in the study")
+    if partial:  # What a crash left behind is never refused for being incomplete.
+        return
+    for name in definition.metrics:
+        if name not in metrics:
+            guess = checks.near(name, extra)
+            hint = f"; got {guess!r}, did you mean {name!r}?" if guess else ""
+            raise InputError(f"missing metric {name!r}{hint}")

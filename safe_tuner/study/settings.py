@@ -1,0 +1,148 @@
+"""Optional settings of a study. Each is checked when it is built."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from safe_tuner.study import checks
+from safe_tuner.study.errors import InputError
+
+PerParameter = float | Mapping[str, float]
+
+
+def _set(settings: object, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(settings, name, value)
+
+
+def _per_parameter(given: Any, what: str, *, or_zero: bool = False) -> PerParameter:
+    if not isinstance(given, Mapping):
+        return checks.positive(given, what)
+    return {
+        name: checks.positive(value, f"{what} of {name!r}", or_zero=or_zero)
+        for name, value in checks.named(given, what).items()
+    }
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian-process prior of one metric, in the user's units, used exactly as given.
+
+    `lengthscale` is one number or one per parameter (in decades for a log-scaled range).
+    `mean` defaults to the metric's limit, or to its first measurement if it has no limit.
+    `kernel` is "rbf", "matern52" or a GPyTorch kernel, which may bring its own lengthscale and
+    variance.
+    """
+
+    lengthscale: PerParameter | None = None
+    variance: float | None = None
+    mean: float | None = None
+    kernel: Any = "matern52"
+
+    def __post_init__(self) -> None:
+        if self.lengthscale is not None:
+            _set(self, lengthscale=_per_parameter(self.lengthscale, "the prior's lengthscale"))
+        if self.variance is not None:
+            _set(self, variance=checks.positive(self.variance, "the prior's variance"))
+        if self.mean is not None:
+            _set(self, mean=checks.number(self.mean, "the prior's mean"))
+        if isinstance(self.kernel, str):
+            checks.known(self.kernel, ("rbf", "matern52"), "kernel")
+            if self.lengthscale is None or self.variance is None:
+                raise InputError(f"a {self.kernel} prior needs a lengthscale and a variance")
+        elif not hasattr(self.kernel, "named_sub_kernels"):
+            raise InputError(f"kernel must be a name or a GPyTorch kernel, not {self.kernel!r}")
+
+
+@dataclass(frozen=True)
+class BetaSchedule:
+    """The paper's beta_n = B + R sqrt(2 (ln(e / delta) + gamma_n)), as `beta=`.
+
+    `norm_bound` is B, for the margin divided by the prior's standard deviation. `noise_bound` is
+    R, in multiples of the noise standard deviation that the model uses.
+    """
+
+    norm_bound: float
+    noise_bound: float = 1.0
+    delta: float = 0.01
+
+    def __post_init__(self) -> None:
+        _set(
+            self,
+            norm_bound=checks.positive(self.norm_bound, "norm_bound"),
+            noise_bound=checks.positive(self.noise_bound, "noise_bound", or_zero=True),
+            delta=checks.probability(self.delta, "delta"),
+        )
+
+
+@dataclass(frozen=True)
+class Lipschitz:
+    """A metric changes by at most `slope` per unit of distance, and is read within `noise_bound`.
+
+    One slope goes with the Euclidean distance; a slope per parameter with the sum of their effects.
+    """
+
+    slope: PerParameter
+    noise_bound: float = 0.0
+
+    def __post_init__(self) -> None:
+        _set(
+            self,
+            slope=_per_parameter(self.slope, "the Lipschitz slope", or_zero=True),
+            noise_bound=checks.positive(self.noise_bound, "noise_bound", or_zero=True),
+        )
+
+
+@dataclass(frozen=True)
+class Safety:
+    """How gains are certified. docs/safety.md says what each setting promises."""
+
+    probability: float | None = None
+    never_shrink: bool = False
+    lipschitz: Mapping[str, Lipschitz] = field(default_factory=dict)
+    max_step: Mapping[str, float] = field(default_factory=dict)
+    self_checks: bool = True
+
+    def __post_init__(self) -> None:
+        if self.probability is not None:
+            _set(self, probability=checks.probability(self.probability, "probability", above=0.5))
+        _set(
+            self,
+            never_shrink=checks.flag(self.never_shrink, "never_shrink"),
+            self_checks=checks.flag(self.self_checks, "self_checks"),
+            lipschitz=checks.named(self.lipschitz, "lipschitz"),
+            max_step=_per_parameter(checks.named(self.max_step, "max_step"), "max_step"),
+        )
+        for name, bound in self.lipschitz.items():
+            if not isinstance(bound, Lipschitz):
+                raise InputError(f"lipschitz of {name!r} must be a Lipschitz, not {bound!r}")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to choose the next trial, with its options.
+
+    `lines` searches that many random lines through safe points (LineBO), and `grid` that many
+    values per parameter, in place of the whole box. `lipschitz` is the constant with which SafeOpt
+    and StageOpt find expanders. `expansion_trials` is the length of StageOpt's first stage.
+    """
+
+    name: str = "ise-bo"
+    lines: int = 0
+    grid: int = 0
+    lipschitz: float | None = None
+    expansion_trials: int = 20
+
+    def __post_init__(self) -> None:
+        _set(
+            self,
+            lines=checks.whole(self.lines, "lines"),
+            grid=checks.whole(self.grid, "grid", least=2 if self.grid else 0),
+            expansion_trials=checks.whole(self.expansion_trials, "expansion_trials"),
+        )
+        if self.lipschitz is not None:
+            _set(self, lipschitz=checks.positive(self.lipschitz, "lipschitz", or_zero=True))
+        if self.lines and self.grid:
+            raise InputError(f"give lines or grid, not both ({self.lines} and {self.grid})")
+        if self.lines > 100:
+            raise InputError(f"lines is {self.lines}; at most 100 are supported")

@@ -1,0 +1,99 @@
+"""A trial, and what goes into and comes out of it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+Values = dict[str, float]
+Traces = Mapping[str, Sequence[float]]
+
+FINISHED = ("safe", "violated", "failed", "aborted")
+
+
+class Prediction(NamedTuple):
+    """A metric's expected true value, and the interval that the tuner's beta gives it."""
+
+    mean: float
+    low: float
+    high: float
+
+
+class Measurement(dict[str, float]):
+    """Metrics by name, with what else `measure` has to say about the trial.
+
+    `noise` holds standard deviations of these readings. `traces` holds recorded signals for the
+    report, with their common time axis under "time".
+    """
+
+    def __init__(
+        self,
+        metrics: Mapping[str, float] | None = None,
+        *,
+        failed: bool = False,
+        aborted: bool = False,
+        note: str = "",
+        noise: Mapping[str, float] | None = None,
+        traces: Traces | None = None,
+    ) -> None:
+        super().__init__(metrics or {})
+        self.failed, self.aborted, self.note = failed, aborted, note
+        self.noise, self.traces = noise, traces
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One set of gains, why it was chosen, and what came of it.
+
+    `reason` is "start", "expand", "improve" or "added", and `why` says it in words.
+    `status` is "open" until told, then "safe", "violated", "failed" or "aborted". A result that
+    was taken back is "withdrawn"; an open trial that a newer proposal replaced is "abandoned".
+    `gains` holds the best value of each acquisition function, and `safe_share` the certified share
+    of the box, at the time of the proposal. `surprises` holds, for metrics that fell well outside
+    their prediction, by how many standard deviations (negative: on the bad side).
+    """
+
+    number: int
+    params: Values
+    context: Values = field(default_factory=dict)
+    reason: str = "added"
+    why: str = ""
+    status: str = "open"
+    metrics: Values = field(default_factory=dict)
+    noise: Values = field(default_factory=dict)
+    note: str = ""
+    predicted: dict[str, Prediction] = field(default_factory=dict)
+    gains: Values = field(default_factory=dict)
+    safe_share: float | None = None
+    surprises: Values = field(default_factory=dict)
+
+    @property
+    def failed(self) -> bool:
+        """Whether it crashed, was aborted, or gave a metric that is not finite."""
+        return self.status in ("failed", "aborted")
+
+    @property
+    def inputs(self) -> Values:
+        return self.params | self.context
+
+    def reading(self, metric: str) -> float | None:
+        """The metric's value, if it is there and finite."""
+        value = self.metrics.get(metric, math.nan)
+        return value if math.isfinite(value) else None
+
+    def copy(self) -> Self:
+        """A trial whose dictionaries can be changed without changing the study."""
+        fresh: dict[str, Any] = {k: dict(v) for k, v in vars(self).items() if isinstance(v, dict)}
+        return replace(self, **fresh)
+
+
+@dataclass(frozen=True)
+class Best(Trial):
+    """The recommended trial. `predicted` is what all trials so far say about its gains."""
+
+    objective: str = ""
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where the objective's true value is expected to lie."""
+        return self.predicted[self.objective][1:]

@@ -1,0 +1,112 @@
+"""What a parameter may be, and what a metric must stay within."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from safe_tuner.study import checks
+from safe_tuner.study.errors import InputError
+
+
+@dataclass(frozen=True)
+class Range:
+    """Values from `low` to `high`: evenly in the logarithm with `log`, or low + k * `step`."""
+
+    low: float
+    high: float
+    log: bool = False
+    step: float | None = None
+
+
+@dataclass(frozen=True)
+class OneOf:
+    """A finite set of allowed values, such as the positions of a switch."""
+
+    values: Sequence[float]
+    log: bool = False
+
+    @property
+    def low(self) -> float:
+        return min(self.values)
+
+    @property
+    def high(self) -> float:
+        return max(self.values)
+
+
+Domain = Range | OneOf
+
+
+def checked_domain(given: Any, what: str) -> Domain:
+    """Ranges are checked here and not when built, so that the message can name the parameter."""
+    domain: Domain
+    if isinstance(given, OneOf):
+        if isinstance(given.values, str) or not isinstance(given.values, Iterable):
+            raise InputError(f"{what} needs a list of values, not {given.values!r}")
+        values = sorted({checks.number(value, f"a value of {what}") for value in given.values})
+        if len(values) < 2:
+            raise InputError(f"{what} needs at least two different values, not {values}")
+        domain = OneOf(tuple(values), checks.flag(given.log, f"log of {what}"))
+    else:
+        domain = _checked_range(given, what)
+    if domain.log and domain.low <= 0:
+        raise InputError(f"{what} is log-scaled, so it must lie above 0, not at {domain.low:g}")
+    return domain
+
+
+def _checked_range(given: Any, what: str) -> Range:
+    if not isinstance(given, Range):
+        is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+        if not is_list or len(given) != 2:
+            raise InputError(f"{what} must be (low, high), a Range or a OneOf, not {given!r}")
+        given = Range(*given)
+    low = checks.number(given.low, f"the lower bound of {what}")
+    high = checks.number(given.high, f"the upper bound of {what}")
+    if low >= high:
+        raise InputError(f"{what} has reversed or equal bounds: {low} is not below {high}")
+    checks.number(high - low, f"the width of {what}")
+    step = None if given.step is None else checks.positive(given.step, f"the step of {what}")
+    if step is not None and step > (high - low) * (1 + 1e-9):
+        raise InputError(f"the step of {what}, {step:g}, is wider than its range")
+    return Range(low, high, checks.flag(given.log, f"log of {what}"), step)
+
+
+def checked_value(given: Any, domain: Domain, what: str, *, allowed_only: bool = False) -> float:
+    value = checks.number(given, what)
+    if not domain.low <= value <= domain.high:
+        raise InputError(f"{what} is {value}, outside its range [{domain.low}, {domain.high}]")
+    if allowed_only and isinstance(domain, OneOf) and value not in domain.values:
+        raise InputError(f"{what} is {value}, not one of {list(domain.values)}")
+    if allowed_only and isinstance(domain, Range) and domain.step:
+        steps = (value - domain.low) / domain.step
+        if abs(steps - round(steps)) > 1e-6:
+            raise InputError(f"{what} is {value}, not {domain.low} plus steps of {domain.step}")
+    return value
+
+
+@dataclass(frozen=True)
+class Limit:
+    limit: float
+    sign: ClassVar[int]
+    words: ClassVar[str]
+
+    def margin(self, value: float) -> float:
+        """How far `value` is from the limit: negative where it breaks it."""
+        return self.sign * (value - self.limit)
+
+    def __str__(self) -> str:
+        return f"{self.words} {self.limit:g}"
+
+
+class AtMost(Limit):
+    """The metric must not rise above `limit`."""
+
+    sign = -1
+    words = "at most"
+
+
+class AtLeast(Limit):
+    """The metric must not fall below `limit`."""
+
+    sign = 1
+    words = "at least"

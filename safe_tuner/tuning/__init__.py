@@ -1,0 +1,1 @@
+"""The tuner: it joins the record, the models and the search."""
