@@ -26,7 +26,9 @@ class LinearFeedback(NamedGains):
         fixed: Mapping[str, float] | None = None,
         setpoint: Mapping[str, float] | None = None,
     ) -> None:
-        rows = [checks.named(r, "gains") for r in (gains if isinstance(gains, Sequence) else [gains])]
+        rows = [
+            checks.named(r, "gains") for r in (gains if isinstance(gains, Sequence) else [gains])
+        ]
         names = [name for row in rows for name in row]
         super().__init__(names, fixed)
         goals = {

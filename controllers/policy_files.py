@@ -45,7 +45,9 @@ def load_normalization(given: Any, space: gymnasium.Space[Any]) -> Callable[[Any
         try:
             statistics = pickle.loads(Path(given).read_bytes())
         except Exception as error:
-            raise InputError(f"cannot read VecNormalize statistics from {given}: {error}") from error
+            raise InputError(
+                f"cannot read VecNormalize statistics from {given}: {error}"
+            ) from error
     if not isinstance(statistics, VecNormalize):
         raise InputError(f"normalization must be a VecNormalize or its file, not {given!r}")
     if statistics.observation_space.shape != space.shape:

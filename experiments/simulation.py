@@ -98,9 +98,13 @@ def _environment(table: dict[str, Any]) -> Any:
 def _controller(table: dict[str, Any], folder: Path) -> Any:
     found, options = _entry(table, CONTROLLERS, "controller")
     if table["use"] == "policy":
-        options |= {key: folder / options[key] for key in ("model", "normalization") if key in options}
+        options |= {
+            key: folder / options[key] for key in ("model", "normalization") if key in options
+        }
         if "classical" in options:
-            options["classical"] = _controller(checks.named(options["classical"], "classical"), folder)
+            options["classical"] = _controller(
+                checks.named(options["classical"], "classical"), folder
+            )
     made = _call(found, options, "[controller]") if inspect.isclass(found) or options else found
     return made if hasattr(made, "start") else FunctionController(made)
 

@@ -13,8 +13,16 @@ from safe_tuner.study.definition import Definition, define
 from safe_tuner.study.document import SETTINGS, Document, to_arguments
 from safe_tuner.study.errors import InputError
 
-STABILITY_METRIC = "decay_rate"
-_SIMULATION = ("environment", "signals", "controller", "metrics", "rollout", "stability", "watchdog")
+STABILITY_METRIC = "stability_margin"
+_SIMULATION = (
+    "environment",
+    "signals",
+    "controller",
+    "metrics",
+    "rollout",
+    "stability",
+    "watchdog",
+)
 _MOST_BYTES = 2**20
 
 
@@ -28,7 +36,9 @@ class Task:
         """A built-in task by its name, or a TOML file."""
         path = Path(name_or_path)
         if str(name_or_path) in tasks.built_in() or not (path.suffix or path.is_file()):
-            path = tasks.FOLDER / f"{checks.known(str(name_or_path), tasks.built_in(), 'task')}.toml"
+            path = (
+                tasks.FOLDER / f"{checks.known(str(name_or_path), tasks.built_in(), 'task')}.toml"
+            )
         text = read_text(path, _MOST_BYTES)
         try:
             task = cls(path.absolute(), tomllib.loads(text))
@@ -53,7 +63,9 @@ class Task:
     @property
     def simulation(self) -> Document:
         """All that decides what a trial measures."""
-        return {key: self.document[key] for key in (*_SIMULATION, "measure") if key in self.document}
+        return {
+            key: self.document[key] for key in (*_SIMULATION, "measure") if key in self.document
+        }
 
     def table(self, key: str) -> Document:
         return checks.named(self.document.get(key), f"[{key}]")

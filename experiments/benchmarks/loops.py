@@ -86,7 +86,9 @@ def cart_pole(k_cart: float, k_speed: float, k_angle: float, k_rate: float) -> V
     return {"cost": cost, "travel": travel, "tilt": tilt}
 
 
-def quadrotor(kp_x: float, kd_x: float, kp_z: float, kd_z: float, kp_tilt: float, kd_tilt: float) -> Values:
+def quadrotor(
+    kp_x: float, kd_x: float, kp_z: float, kd_z: float, kp_tilt: float, kd_tilt: float
+) -> Values:
     """A planar quadrotor with lagging motors flies 2 m sideways and 1 m up."""
     dt = 0.01
     x = vx = z = vz = tilt = rate = moment = cost = steepest = highest = fastest = 0.0
@@ -101,7 +103,11 @@ def quadrotor(kp_x: float, kd_x: float, kp_z: float, kd_z: float, kp_tilt: float
         vz += dt * (thrust * cos(tilt) - 9.81 - 0.2 * vz)
         x, z = x + dt * vx, z + dt * vz
         cost += dt * (abs(2 - x) + abs(1 - z))
-        steepest, highest, fastest = max(steepest, abs(tilt)), max(highest, z), max(fastest, abs(rate))
+        steepest, highest, fastest = (
+            max(steepest, abs(tilt)),
+            max(highest, z),
+            max(fastest, abs(rate)),
+        )
     return {"error": cost, "tilt": steepest, "height": highest, "tilt_rate": fastest}
 
 
@@ -195,20 +201,28 @@ def crane(kp: float, kd: float, k_sway: float, k_sway_rate: float, ramp: float) 
     trolley = speed = sway = rate = cost = widest = farthest = fastest = 0.0
     for step in range(700):
         goal = min(ramp * step * dt, 8.0)
-        push = delay(_clip(kp * (goal - trolley) - kd * speed + k_sway * sway + k_sway_rate * rate, 1.2))
+        push = delay(
+            _clip(kp * (goal - trolley) - kd * speed + k_sway * sway + k_sway_rate * rate, 1.2)
+        )
         speed += dt * push
         rate -= dt * (9.81 * sin(sway) + push * cos(sway)) / 6
         trolley, sway = trolley + dt * speed, sway + dt * rate
         load = trolley + 6 * sin(sway)
         cost += dt * abs(8 - load)
-        widest, farthest, fastest = max(widest, abs(sway)), max(farthest, load), max(fastest, abs(speed))
+        widest, farthest, fastest = (
+            max(widest, abs(sway)),
+            max(farthest, load),
+            max(fastest, abs(speed)),
+        )
     return {"error": cost, "sway": widest, "reach": farthest, "speed": fastest}
 
 
 def chain(**gains: float) -> Values:
     """Masses in a row, joined by springs, each with its own PD drive: two gains a mass."""
     count, dt = len(gains) // 2, 0.02
-    laws = [(gains[f"kp{i}"], gains[f"kd{i}"], 0.7 + 0.3 * (i % 3), _Delay(2)) for i in range(count)]
+    laws = [
+        (gains[f"kp{i}"], gains[f"kd{i}"], 0.7 + 0.3 * (i % 3), _Delay(2)) for i in range(count)
+    ]
     positions, speeds = [0.0] * count, [0.0] * count
     cost = farthest = strongest = 0.0
     for _ in range(200):

@@ -94,7 +94,9 @@ def pendulum() -> Problem:
 def furuta() -> Problem:
     """The paper's prior on f and s, carried over to effort and deviation."""
     problem = task_problem(Task.load("furuta"), noisy=True)
-    priors = {name: Prior(0.3, 50 * unit**2, 6 * unit, "rbf") for name, unit in FURUTA_SCALES.items()}
+    priors = {
+        name: Prior(0.3, 50 * unit**2, 6 * unit, "rbf") for name, unit in FURUTA_SCALES.items()
+    }
     given = {"priors": priors, "noise": problem.noise({})}
     return replace(problem, arguments=problem.arguments | given | _SETTINGS)
 

@@ -51,7 +51,11 @@ DEVELOPMENT = {
     ),
     "stage": Plant(
         loops.stage,
-        {"kp": _gain(2e3, 1e5, 8e3, log=True), "ki": _gain(1e4, 3e6, 3e4, log=True), "kd": _gain(40, 700, 200)},
+        {
+            "kp": _gain(2e3, 1e5, 8e3, log=True),
+            "ki": _gain(1e4, 3e6, 3e4, log=True),
+            "kd": _gain(40, 700, 200),
+        },
         "error",
         {"travel": AtMost(1.15e-4), "force": AtMost(0.6)},
     ),
@@ -64,13 +68,25 @@ DEVELOPMENT = {
     ),
     "cart-pole": Plant(
         loops.cart_pole,
-        {"k_cart": _gain(0.2, 15, 1), "k_speed": _gain(1, 18, 3), "k_angle": _gain(20, 100, 45), "k_rate": _gain(3, 25, 12)},
+        {
+            "k_cart": _gain(0.2, 15, 1),
+            "k_speed": _gain(1, 18, 3),
+            "k_angle": _gain(20, 100, 45),
+            "k_rate": _gain(3, 25, 12),
+        },
         "cost",
         {"travel": AtMost(0.6), "tilt": AtMost(0.2)},
     ),
     "quadrotor": Plant(
         loops.quadrotor,
-        {"kp_x": _gain(0.3, 6, 0.8), "kd_x": _gain(0.8, 6, 2.5), "kp_z": _gain(1, 20, 3), "kd_z": _gain(1, 10, 5), "kp_tilt": _gain(15, 120, 40), "kd_tilt": _gain(4, 25, 12)},
+        {
+            "kp_x": _gain(0.3, 6, 0.8),
+            "kd_x": _gain(0.8, 6, 2.5),
+            "kp_z": _gain(1, 20, 3),
+            "kd_z": _gain(1, 10, 5),
+            "kp_tilt": _gain(15, 120, 40),
+            "kd_tilt": _gain(4, 25, 12),
+        },
         "error",
         {"tilt": AtMost(0.5), "height": AtMost(1.1), "tilt_rate": AtMost(2.5)},
         {"error": 0.01, "tilt": 0.003, "height": 0.002},
@@ -83,7 +99,11 @@ DEVELOPMENT = {
     ),
     "converter": Plant(
         loops.converter,
-        {"kp": _gain(0.02, 1.5, 0.1, log=True), "ki": _gain(50, 2e4, 200, log=True), "k_current": _gain(0.01, 0.2, 0.04)},
+        {
+            "kp": _gain(0.02, 1.5, 0.1, log=True),
+            "ki": _gain(50, 2e4, 200, log=True),
+            "k_current": _gain(0.01, 0.2, 0.04),
+        },
         "error",
         {"lowest_voltage": AtLeast(11.07), "peak_current": AtMost(5.5)},
         {"error": 2e-6, "lowest_voltage": 0.002},
@@ -99,21 +119,36 @@ DEVELOPMENT = {
 HELD_OUT = {
     "press": Plant(
         loops.press,
-        {"kp": _gain(2e-7, 2e-5, 8e-7, log=True), "ki": _gain(5e-7, 2e-4, 2e-6, log=True), "k_rate": _gain(0, 1e-7, 1e-8)},
+        {
+            "kp": _gain(2e-7, 2e-5, 8e-7, log=True),
+            "ki": _gain(5e-7, 2e-4, 2e-6, log=True),
+            "k_rate": _gain(0, 1e-7, 1e-8),
+        },
         "error",
         {"peak_pressure": AtMost(5.5e5)},
         {"error": 100.0, "peak_pressure": 1500.0},
     ),
     "tanks": Plant(
         loops.tanks,
-        {"kp_left": _gain(0.1, 3, 0.3), "ki_left": _gain(0.001, 0.1, 0.003, log=True), "kp_right": _gain(0.1, 4, 0.6), "ki_right": _gain(0.001, 0.1, 0.004, log=True)},
+        {
+            "kp_left": _gain(0.1, 3, 0.3),
+            "ki_left": _gain(0.001, 0.1, 0.003, log=True),
+            "kp_right": _gain(0.1, 4, 0.6),
+            "ki_right": _gain(0.001, 0.1, 0.004, log=True),
+        },
         "error",
         {"level": AtMost(4.4), "upset": AtMost(0.7)},
         {"error": 3.0, "upset": 0.004},
     ),
     "crane": Plant(
         loops.crane,
-        {"kp": _gain(0.05, 1, 0.15), "kd": _gain(0.4, 2.5, 1.1), "k_sway": _gain(0, 12, 3), "k_sway_rate": _gain(-3, 4, 0), "ramp": _gain(0.4, 3, 0.7)},
+        {
+            "kp": _gain(0.05, 1, 0.15),
+            "kd": _gain(0.4, 2.5, 1.1),
+            "k_sway": _gain(0, 12, 3),
+            "k_sway_rate": _gain(-3, 4, 0),
+            "ramp": _gain(0.4, 3, 0.7),
+        },
         "error",
         {"sway": AtMost(0.08), "reach": AtMost(8.3), "speed": AtMost(1.6)},
     ),

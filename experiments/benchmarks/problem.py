@@ -51,7 +51,10 @@ class Problem:
 def plant_problem(name: str) -> Problem:
     plant = PLANTS[name]
     return Problem(
-        plant.arguments(), lambda params: plant.simulate(**params), lambda _: plant.noise, _stored(name)
+        plant.arguments(),
+        lambda params: plant.simulate(**params),
+        lambda _: plant.noise,
+        _stored(name),
     )
 
 

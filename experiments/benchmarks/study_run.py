@@ -17,7 +17,9 @@ from safe_tuner.tuning.tuner import Tuner
 Observer = Callable[[Any, Trial, Mapping[str, float]], None]
 
 
-def run_study(problem: Problem, tuner: Any, seed: int, trials: int, observe: Observer | None = None) -> Document:
+def run_study(
+    problem: Problem, tuner: Any, seed: int, trials: int, observe: Observer | None = None
+) -> Document:
     """`tuner` needs only `ask` and `tell`, so that other tools can be scored the same way."""
     rng = np.random.default_rng([seed, 2])
     objective, sign = problem.objective
@@ -49,7 +51,9 @@ def run_study(problem: Problem, tuner: Any, seed: int, trials: int, observe: Obs
     return {
         "trials": len(scores),
         "regret": ((optimum - best) / problem.regret_unit).tolist(),
-        "gap_closed": float((best[-1] - scores[0]) / (optimum - scores[0])) if optimum > scores[0] else 1.0,
+        "gap_closed": float((best[-1] - scores[0]) / (optimum - scores[0]))
+        if optimum > scores[0]
+        else 1.0,
         "violations": int(sum(violated)),
         "aborted": statuses.count("aborted"),
         "failed": statuses.count("failed"),

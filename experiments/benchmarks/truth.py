@@ -55,7 +55,8 @@ def margin_grid(problem: Problem) -> Document:
     """Rows run along the second parameter, columns along the first."""
     space, ticks = Space(define(**problem.arguments)), np.linspace(0, 1, _GRID)
     margins = [
-        [problem.margin(problem.truth(space.params(np.array([x, y])))) for x in ticks] for y in ticks
+        [problem.margin(problem.truth(space.params(np.array([x, y])))) for x in ticks]
+        for y in ticks
     ]
     return {"margins": np.clip(margins, -1, 1).round(4).tolist()}
 

@@ -14,7 +14,7 @@ from safe_tuner.study.errors import InputError
 
 
 def _ise(search: Search) -> list[Score]:
-    return [SafeExploration(search.region.safe_set)] if search.region.models.limits else []
+    return [SafeExploration(search.region)] if search.region.models.limits else []
 
 
 def _mes(search: Search) -> list[Score]:

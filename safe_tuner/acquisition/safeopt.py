@@ -84,7 +84,7 @@ class _ExpanderTest:
             at = model.gp.posterior(points)
             upper = self._safe_set.upper(model, at)
             if self._slope is not None:
-                margin = model.warp.sign * (model.warp.to_metric(upper) - model.warp.origin)
+                margin = model.warp.margin(upper)
                 expands &= margin >= self._slope * self._tree.query(points * self._widths)[0]
                 continue
             z = self._outside[index]

@@ -197,7 +197,9 @@ class Search:
             points = np.vstack([old.points, children[own]])
             new = _scored(score, points, np.vstack([old.targets, targets[own]]))
             parent_rows = np.arange(len(old.points))
-            families = np.c_[parent_rows, np.arange(len(old.points), len(points)).reshape(-1, _CHILDREN)]
+            families = np.c_[
+                parent_rows, np.arange(len(old.points), len(points)).reshape(-1, _CHILDREN)
+            ]
             winners = families[parent_rows, new.values.round(9)[families].argmax(axis=1)]
             refined.append(_rows(new, winners.tolist()))
         return refined

@@ -43,7 +43,9 @@ class BoTorchModel(Model):
         posterior = GPyTorchPosterior(MultivariateNormal(mean, to_linear_operator(covariance)))
         return posterior_transform(posterior) if posterior_transform else posterior
 
-    def _moments(self, values: Array, noisy: bool, other: Array | None = None) -> tuple[Array, Array]:
+    def _moments(
+        self, values: Array, noisy: bool, other: Array | None = None
+    ) -> tuple[Array, Array]:
         """Means at `values`, and their covariance with `other` (by default, themselves)."""
         gp, means, covariances = self._model.gp, [], []
         shape = (-1, *values.shape[-2:])

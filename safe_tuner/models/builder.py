@@ -61,10 +61,12 @@ class ModelBuilder:
         key, numbers = (metric, limit is None), [trial.number for trial in trials[:count]]
         if key not in self._fits or self._fits[key][0] != numbers:
             early = Readings.of(self._definition, trials[:count], points[:count], metric)
-            self._fits[key] = numbers, LearnedPrior(early, sign, limit).learn()
+            self._fits[key] = numbers, LearnedPrior(early, sign, limit).learn(self._space.gaps)
         learned = self._fits[key][1]
         noise = self._noise_model(metric, prior.readings.points, prior.noise(learned))
-        return MetricModel(prior.process(learned), prior.warp, noise, learned.roughness)
+        return MetricModel(
+            prior.process(learned), prior.warp, noise, learned.roughness, learned=True
+        )
 
     def _given(self, seen: Readings, metric: str, sign: int, limit: float | None) -> MetricModel:
         own_limit = self._definition.constraints.get(metric)
@@ -81,7 +83,9 @@ class ModelBuilder:
         definition, space = self._definition, self._space
 
         def declared(points: Array) -> Array:
-            inputs = (dict(zip(space.names, v, strict=True)) for v in space.to_user(points).tolist())
+            inputs = (
+                dict(zip(space.names, v, strict=True)) for v in space.to_user(points).tolist()
+            )
             return np.array([noise_at(definition, metric, values) for values in inputs])
 
         def nearby(points: Array) -> Array:

@@ -19,6 +19,9 @@ class Belief:
     low: float
     high: float
 
+    def stretched(self, factor: float) -> "Belief":
+        return Belief(self.centre * factor, self.spread, self.low, self.high * factor)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -32,7 +35,7 @@ def fit(
     y: Array,
     fixed_noise: Array,
     scatter_weights: Array,
-    lengthscale: Belief,
+    lengthscales: list[Belief],
     amplitude: Belief,
     scatter: Belief,
 ) -> Fit:
@@ -40,7 +43,7 @@ def fit(
 
     The search always begins at the beliefs' centres, so the result depends on the data alone.
     """
-    beliefs = [lengthscale] * x.shape[1] + [amplitude, scatter]
+    beliefs = [*lengthscales, amplitude, scatter]
     centres = np.log([belief.centre for belief in beliefs])
     spreads = np.array([belief.spread for belief in beliefs])
     bounds = np.log([(belief.low, belief.high) for belief in beliefs])
@@ -77,6 +80,6 @@ def negative_log_likelihood(
     pull = inverse.T @ inverse - np.outer(weights, weights)  # twice d cost / d covariance
 
     along = pull * linear
-    lengths = 2 / 3 * (along.sum(1) @ scaled**2 - np.einsum("ij,ij->j", scaled, along @ scaled)) / 2
+    lengths = (along.sum(1) @ scaled**2 - np.einsum("ij,ij->j", scaled, along @ scaled)) / 3
     gradient = np.append(lengths, [np.vdot(pull, covariance), np.diag(pull) @ scatter])
     return 0.5 * errors @ errors - np.log(np.diag(inverse)).sum(), gradient

@@ -22,6 +22,7 @@ class MetricModel:
     warp: Warp
     noise_sd: Callable[[Array], Array]
     roughness: float = 0.0
+    learned: bool = False
 
     @property
     def prior_sd(self) -> float:

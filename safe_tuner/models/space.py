@@ -34,6 +34,13 @@ class Space:
             for index, domain in enumerate(self._domains[: self.tuned])
             if isinstance(domain, OneOf) or domain.step
         ]
+        self.gaps = np.zeros(len(self.names))  # the widest between allowed values
+        for index in self._discrete:
+            domain = self._domains[index]
+            lowest = [domain.low, domain.low + (getattr(domain, "step", None) or 0.0)]
+            values = np.array(domain.values if isinstance(domain, OneOf) else lowest)
+            self.gaps[index] = np.diff(np.log10(values) if domain.log else values).max()
+        self.gaps /= self.widths
 
     def points(self, inputs: Sequence[Values]) -> Array:
         rows = [[values[name] for name in self.names] for values in inputs]
@@ -70,6 +77,11 @@ class Space:
                 exact = Decimal(repr(domain.low)) + steps * Decimal(repr(domain.step))
                 values[index] = min(float(exact), domain.high)
         return dict(zip(self.names[: self.tuned], values, strict=False))
+
+    def relative_sizes(self, points: Array) -> Array:
+        """Each gain's magnitude in parts of its range, where the range keeps clear of zero."""
+        one_signed = (np.sign(self._low) * np.sign(self._high) > 0) & ~self._log
+        return np.where(one_signed, np.abs(self.origin / self.widths + points), np.inf)
 
     def per_input(self, given: float | Mapping[str, float]) -> Array:
         """One number for each input, from a number or a mapping by name."""

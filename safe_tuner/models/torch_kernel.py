@@ -25,7 +25,9 @@ class TorchKernel:
 
     def __call__(self, a: Array, b: Array) -> Array:
         with torch.no_grad():
-            return self._variance * self._kernel(self._tensor(a), self._tensor(b)).to_dense().numpy()
+            return (
+                self._variance * self._kernel(self._tensor(a), self._tensor(b)).to_dense().numpy()
+            )
 
     def diagonal(self, points: Array) -> Array:
         with torch.no_grad():

@@ -36,6 +36,10 @@ class Warp:
             t = 1 - np.where(bent > 0, np.expm1(np.minimum(bent, 50)), bent) / self.bend
         return self.origin + self.sign * self.unit * t
 
+    def margin(self, latent: Array) -> Array:
+        """In the metric's unit: how far it lies on the good side of the origin."""
+        return self.sign * (self.to_metric(latent) - self.origin)
+
     def slope(self, latent: Array) -> Array:
         """Latent units per unit of the metric."""
         if not self.bend:

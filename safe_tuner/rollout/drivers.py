@@ -28,7 +28,9 @@ def attribute(env: Any, name: str) -> Any:
         if is_vec_env(env):
             # Asking a subprocess for an attribute that it lacks would kill it.
             return env.get_attr(name, 0)[0] if env.has_attr(name) else None
-        return env.get_wrapper_attr(name) if hasattr(env, "get_wrapper_attr") else getattr(env, name)
+        return (
+            env.get_wrapper_attr(name) if hasattr(env, "get_wrapper_attr") else getattr(env, name)
+        )
     return None
 
 

@@ -56,7 +56,9 @@ class Overshoot(_OfSignal):
         values = trajectory[self.signal]
         step = self.target - trajectory.initial.get(self.signal, 0.0)
         if step == 0:
-            raise InputError(f"{self.signal!r} starts at its target, so it has no overshoot; use Peak")
+            raise InputError(
+                f"{self.signal!r} starts at its target, so it has no overshoot; use Peak"
+            )
         passed = float(np.maximum(((values - self.target) / step).max(), 0.0))
         return max(passed, 1.0) if trajectory.missing else passed
 
@@ -120,11 +122,20 @@ class Effort:
 
 @dataclass(frozen=True)
 class DecayRate:
-    """The stability margin of `decay_rate`, in 1/s: positive while the closed loop is stable."""
+    """The stability margin of `decay_rate`, in 1/s: positive while the closed loop is stable.
+
+    With a `ceiling` the value is ceiling * tanh(rate / ceiling). As a constraint it needs one: very
+    fast loops would otherwise set the model's scale, and make sound margins look like none.
+    """
 
     signal: str | Sequence[str]
     target: float | Sequence[float] | None = None
+    ceiling: float | None = None
     worst: ClassVar[str] = "min"
+
+    def __post_init__(self) -> None:
+        if self.ceiling is not None:
+            checks.positive(self.ceiling, "the ceiling of DecayRate")
 
     def __call__(self, trajectory: Trajectory) -> float:
         signals = np.column_stack([trajectory[name] for name in _list(self.signal)])
@@ -133,7 +144,9 @@ class DecayRate:
         actions, loop = trajectory.actions, trajectory.loop
         saturated = ((actions <= loop.low) | (actions >= loop.high)).any(axis=1)
         rate = decay_rate(signals, trajectory.dt, setpoint=self.target, saturated=saturated)
-        return min(rate, -1 / (len(signals) * trajectory.dt)) if trajectory.missing else rate
+        if trajectory.missing:
+            rate = min(rate, -1 / (len(signals) * trajectory.dt))
+        return self.ceiling * float(np.tanh(rate / self.ceiling)) if self.ceiling else rate
 
 
 def _list(signals: str | Sequence[str]) -> Sequence[str]:

@@ -55,7 +55,9 @@ class Rollout:
     ) -> None:
         drivers.check_interface(env)
         if not hasattr(controller, "start"):
-            raise InputError(f"{controller!r} is no controller; wrap a function in FunctionController")
+            raise InputError(
+                f"{controller!r} is no controller; wrap a function in FunctionController"
+            )
         self.env, self.controller, self.calls = env, controller, 0
         self._metrics = checks.named(metrics, "metrics")
         self._reductions = _reductions(self._metrics, aggregate)
@@ -99,7 +101,9 @@ class Rollout:
         """Run one trial's episodes."""
         watchdog = self._plan.watchdog
         fallback = watchdog and watchdog.safe_gains()
-        begin = partial(Episode, self._plan, self._checked(params), fallback and self._checked(fallback))
+        begin = partial(
+            Episode, self._plan, self._checked(params), fallback and self._checked(fallback)
+        )
         first = int(np.random.default_rng([self._seed, self.calls]).integers(2**30))
         self.calls += 1
         together = drivers.is_vec_env(self.env)
@@ -149,7 +153,9 @@ def _steps(env: Any, steps: int | None) -> int:
     return count
 
 
-def _reductions(metrics: Mapping[str, Metric], aggregate: str | Mapping[str, str]) -> dict[str, Any]:
+def _reductions(
+    metrics: Mapping[str, Metric], aggregate: str | Mapping[str, str]
+) -> dict[str, Any]:
     chosen = dict.fromkeys(metrics, aggregate if isinstance(aggregate, str) else "mean")
     if not isinstance(aggregate, str):
         for name, kind in checks.named(aggregate, "aggregate").items():

@@ -47,7 +47,9 @@ def decay_rate(
         raise InputError("the signals never move, so they show no decay rate; excite the loop")
     try:
         goal = np.broadcast_to(values.mean(axis=0) if setpoint is None else setpoint, len(moving))
-        limited = np.flatnonzero(np.broadcast_to(False if saturated is None else saturated, len(values)))
+        limited = np.flatnonzero(
+            np.broadcast_to(False if saturated is None else saturated, len(values))
+        )
     except ValueError:
         raise InputError("setpoint needs one value a signal, and saturated one a step") from None
     values = (values - goal)[:, moving]
@@ -100,7 +102,9 @@ def _noise(values: Array) -> Array:
 def _envelope_rate(values: Array) -> float:
     """From the swing in the last two thirds of the record, per step."""
     third = len(values) // 3
-    early, late = (part - part.mean(axis=0) for part in (values[-2 * third : -third], values[-third:]))
+    early, late = (
+        part - part.mean(axis=0) for part in (values[-2 * third : -third], values[-third:])
+    )
     return float(np.log(max(_rms(early), 1.0) / max(_rms(late), 1.0)) / third)
 
 

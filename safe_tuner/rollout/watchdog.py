@@ -23,7 +23,9 @@ class Watchdog:
         trip: Mapping[str, float | Sequence[float]],
         fallback: Gains | Callable[[], Gains] | None = None,
     ) -> None:
-        self.bands = {name: _band(level, name) for name, level in checks.named(trip, "trip").items()}
+        self.bands = {
+            name: _band(level, name) for name, level in checks.named(trip, "trip").items()
+        }
         if not self.bands:
             raise InputError("a watchdog needs at least one trip level")
         self.fallback = fallback

@@ -9,6 +9,8 @@ from safe_tuner.models.builder import Models
 from safe_tuner.models.gp import Posterior
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask, Space
+from safe_tuner.models.learned import K
+from safe_tuner.safety.footholds import Footholds
 from safe_tuner.safety.keep_out import KeepOut
 from safe_tuner.study import review
 from safe_tuner.study.definition import Definition
@@ -25,6 +27,11 @@ class SafeSet:
         self._caution = review.caution(definition, models.trials)
         bounded = definition.safety.lipschitz
         self._modelled = [model for name, model in models.limits.items() if name not in bounded]
+        self._learned = [model for model in self._modelled if model.learned]
+        self.cliffs = review.cliffs_met(models.trials)
+        self.footholds = None
+        if self._learned and models.trials:
+            self.footholds = Footholds(space, models, self._learned, self.cliffs)
 
     def beta(self, model: MetricModel) -> float:
         return float(self._betas(model)[-1])
@@ -47,8 +54,18 @@ class SafeSet:
             safe[safe] = self._ever_certified(points[safe], spare)
             return safe
         for model in self._modelled:
-            at = model.gp.posterior(points[safe])
-            safe[safe] = self.lower(model, at) >= spare * model.prior_sd
+            if not model.learned:
+                at = model.gp.posterior(points[safe])
+                safe[safe] = self.lower(model, at) >= spare * model.prior_sd
+        if self.footholds:
+            safe &= self.footholds.within_reach(points)
+            for model, nearby in zip(
+                self._learned, self.footholds.nearest_means(points), strict=True
+            ):
+                at = model.gp.posterior(points[safe])
+                # Towards a limit, margins fall ever faster: a predicted loss is counted twice.
+                loss = K["drop"] * np.maximum(nearby[safe] - at.mean, 0)
+                safe[safe] = self.lower(model, at) - loss >= K["floor"] + spare * model.prior_sd
         return safe
 
     def lower(self, model: MetricModel, at: Posterior) -> Array:

@@ -42,7 +42,7 @@ class StudyFile(Record):
         elif not self.path.is_file():
             raise InputError(f"there is no study in {str(directory)!r}: {FILE_NAME} is missing")
         self._check()
-        self.definition: Document = self._document("definition")
+        self.definition: Document = self.document("definition")
         if definition is not None:
             self.insist("definition", definition)
         self.refresh()
@@ -50,8 +50,10 @@ class StudyFile(Record):
     def insist(self, name: str, document: Document) -> None:
         """Store the document, or refuse it if another is stored under that name."""
         with self._transaction("IMMEDIATE") as connection:
-            connection.execute("INSERT OR IGNORE INTO documents VALUES (?,?,?)", (name, *_row(document)))
-        if changes := differences(self._document(name), json.loads(_row(document)[0])):
+            connection.execute(
+                "INSERT OR IGNORE INTO documents VALUES (?,?,?)", (name, *_row(document))
+            )
+        if changes := differences(self.document(name), json.loads(_row(document)[0])):
             raise InputError(
                 f"{self.path.parent} holds a different study: {'; '.join(changes[:5])}. "
                 "Use the same definition, or another directory"
@@ -79,7 +81,7 @@ class StudyFile(Record):
             self._read_events(connection)
 
     def traces(self, number: int) -> Traces | None:
-        return self._document(f"traces {number}")
+        return self.document(f"traces {number}")
 
     def _create(self, definition: Document) -> None:
         try:
@@ -93,7 +95,9 @@ class StudyFile(Record):
             if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
                 for statement in _SCHEMA:
                     connection.execute(statement)
-                connection.execute("INSERT INTO documents VALUES ('definition',?,?)", _row(definition))
+                connection.execute(
+                    "INSERT INTO documents VALUES ('definition',?,?)", _row(definition)
+                )
 
     def _check(self) -> None:
         if (size := self.path.stat().st_size) > MAX_BYTES:
@@ -110,10 +114,10 @@ class StudyFile(Record):
                 f"{self.path} has format version {version}, and this release reads version "
                 f"{FORMAT_VERSION}. Upgrade safe_tuner"
             )
-        if health != "ok" or self._document("definition") is None:
+        if health != "ok" or self.document("definition") is None:
             raise self._damaged("its pages do not fit together")
 
-    def _document(self, name: str) -> Any:
+    def document(self, name: str) -> Any:
         with self._transaction() as connection:
             query = "SELECT CAST(body AS BLOB), checksum FROM documents WHERE name = ?"
             row = connection.execute(query, (name,)).fetchone()
@@ -138,7 +142,9 @@ class StudyFile(Record):
         return json.loads(body)
 
     def _damaged(self, cause: str) -> StorageError:
-        return StorageError(f"{self.path} is damaged ({cause}) and was left as it is. Restore a copy")
+        return StorageError(
+            f"{self.path} is damaged ({cause}) and was left as it is. Restore a copy"
+        )
 
     @contextmanager
     def _transaction(self, kind: str = "", mode: str = "rw") -> Iterator[sqlite3.Connection]:

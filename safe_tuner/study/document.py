@@ -96,7 +96,9 @@ def differences(stored: Any, given: Any, path: str = "") -> list[str]:
             for line in differences(stored.get(key), given.get(key), f"{path}.{key}".lstrip("."))
         ]
     if isinstance(stored, list) and isinstance(given, list | tuple) and len(stored) == len(given):
-        return [line for pair in zip(stored, given, strict=True) for line in differences(*pair, path)]
+        return [
+            line for pair in zip(stored, given, strict=True) for line in differences(*pair, path)
+        ]
     was, now = ("not set" if value is None else repr(value) for value in (stored, given))
     return [] if stored == given else [f"{path} was {was} and is now {now}"]
 

@@ -7,11 +7,14 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from statistics import fmean, median, stdev
+from typing import Any
 
 from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import Definition
-from safe_tuner.study.trial import FINISHED, Trial, Values
+from safe_tuner.study.outcome import broken_limits
+from safe_tuner.study.trial import Trial, Values
 
+CONVERGED = "the safe set has stopped growing and nothing seems left to gain"
 _NOISY_REPEATS = 3
 _QUIET_TRIALS = 12
 _CAUTION_TRIALS = 15
@@ -93,6 +96,12 @@ def caution(definition: Definition, trials: Sequence[Trial]) -> float:
     return 1.0 + min(1.0, sum(0.3 * 0.5 ** (age / _CAUTION_TRIALS) for age in ages))
 
 
+def cliffs_met(trials: Sequence[Trial]) -> int:
+    """How many of the tuner's own proposals failed, or broke a limit by more than it foresaw."""
+    proposed = (trial for trial in trials if trial.reason in ("expand", "improve"))
+    return sum(trial.status != "safe" and _is_setback(trial) for trial in proposed)
+
+
 def best_measured(definition: Definition, trials: Sequence[Trial]) -> Trial | None:
     """The best single reading that kept every limit. With noise, `Tuner.best` knows better."""
     objective = definition.objective
@@ -122,9 +131,25 @@ def converged(definition: Definition, trials: Sequence[Trial]) -> bool:
     return abs(latest - earlier) <= max(0.01 * abs(latest - initial), noise)
 
 
-def tally(trials: Sequence[Trial]) -> dict[str, int]:
+def tally(definition: Definition, trials: Sequence[Trial]) -> dict[str, int]:
+    """A failed or aborted trial that broke a limit counts as a violation too."""
     counts = Counter(trial.status for trial in trials)
-    return {status: counts[status] for status in FINISHED}
+    broke = sum(bool(broken_limits(definition, trial)) for trial in trials if trial.failed)
+    by_status = {status: counts[status] for status in ("safe", "failed", "aborted")}
+    return {"trials": len(trials), "violations": counts["violated"] + broke, **by_status}
+
+
+def overview(definition: Definition, trials: Sequence[Trial]) -> dict[str, Any]:
+    direction = "maximize" if definition.direction > 0 else "minimize"
+    return {
+        "objective": definition.objective,
+        "direction": definition.objective and direction,
+        "method": definition.method.name,
+        "seed": definition.seed,
+        **tally(definition, trials),
+        "converged": converged(definition, trials),
+        "stopped": stop_reason(definition, trials, trials[-1].context) if trials else None,
+    }
 
 
 def _visits(trials: Sequence[Trial], params: Values, context: Values) -> list[Trial]:

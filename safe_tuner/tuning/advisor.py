@@ -1,11 +1,10 @@
 """Everything that the models say about one state of a study. It changes nothing."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from safe_tuner.acquisition.pick import Pick
+from safe_tuner.acquisition.methods import METHODS
 from safe_tuner.acquisition.region import Region
 from safe_tuner.acquisition.search import Search
 from safe_tuner.models.metric_model import MetricModel
@@ -22,7 +21,11 @@ _WHY = {"expand": "expand the safe set", "improve": "improve the objective"}
 class Advisor:
     def __init__(self, safe_set: SafeSet) -> None:
         self.safe_set = safe_set
-        self.definition, self.space, self.models = safe_set.definition, safe_set.space, safe_set.models
+        self.definition, self.space, self.models = (
+            safe_set.definition,
+            safe_set.space,
+            safe_set.models,
+        )
 
     def model(self, metric: str) -> MetricModel:
         """For a metric with both roles, the model that certifies."""
@@ -30,13 +33,13 @@ class Advisor:
         assert model is not None
         return model
 
-    def propose(self, number: int, context: Values, method: Callable[[Search], Pick]) -> Trial:
+    def propose(self, number: int, context: Values) -> Trial:
         definition, trials = self.definition, self.models.trials
         search = Search(Region(self.safe_set, context), self.random())
         trial = Trial(number, {}, context, "start", safe_share=search.safe_share)
         due = review.start_due(definition, trials, context)
         if not due and len(search.safe):
-            pick = method(search)
+            pick = METHODS[definition.method.name](search)
             params = self.space.params(pick.point)
             if self.safe_set.contains(params, context):
                 trial = replace(trial, reason=pick.reason, gains=pick.gains)

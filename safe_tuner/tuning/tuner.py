@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from safe_tuner.acquisition.methods import METHODS, check_method
+from safe_tuner.acquisition.methods import check_method
 from safe_tuner.models.builder import ModelBuilder
 from safe_tuner.models.space import Space
 from safe_tuner.safety.safe_set import SafeSet
@@ -21,11 +21,10 @@ from safe_tuner.study.trial import Best, Prediction, Trial, Values
 from safe_tuner.study.variables import Domain, Limit
 from safe_tuner.tuning import loop
 from safe_tuner.tuning.advisor import Advisor
+from safe_tuner.watch.board import Board
 
 if TYPE_CHECKING:
     from botorch.models.model import Model
-
-    from safe_tuner.watch.board import Board
 
 Named = Mapping[str, float]
 
@@ -83,11 +82,9 @@ class Tuner:
         self._record = Record()
         self._board: Board | None = None
         if directory is not None:
-            from safe_tuner.watch import board
-
             self._record = study = StudyFile(directory, to_document(self._definition))
             self._definition = self._definition.in_order_of(study.definition)
-            self._board = board.Board(study.path.parent, self._definition)
+            self._board = Board(study.path.parent, self._definition)
         self._space = Space(self._definition)
         self._builder = ModelBuilder(self._definition, self._space)
         self._cached: tuple[int, Advisor] | None = None
@@ -136,12 +133,16 @@ class Tuner:
             if reason := review.stop_reason(self._definition, self._record.finished, context):
                 raise StudyStopped(reason)
             advisor, trial = self._advisor(), self._record.pending
-            if trial and trial.context == context and advisor.safe_set.contains(trial.params, context):
+            if (
+                trial
+                and trial.context == context
+                and advisor.safe_set.contains(trial.params, context)
+            ):
                 fresh = False
             else:
                 self._check_room(1)
                 replaced = [replace(trial, status="abandoned")] if trial else []
-                trial, fresh = self._propose(advisor, context), True
+                trial, fresh = advisor.propose(self._record.next_number, context), True
                 self._record.write([*replaced, trial])
         inherited, self._asked_here = not fresh and self._asked_here != trial.number, trial.number
         if fresh and self._board:
@@ -175,7 +176,9 @@ class Tuner:
             if asked.status == "withdrawn":
                 asked = replace(asked, number=self._record.next_number)
             elif asked.status not in ("open", "abandoned"):
-                raise InputError(f"trial {asked.number} was already told; withdraw it to correct it")
+                raise InputError(
+                    f"trial {asked.number} was already told; withdraw it to correct it"
+                )
             told = self._judged(outcome.finish(self._definition, asked, measurement))
             self._record.write([told], outcome.checked_traces(measurement.traces))
         return self._announce(told)
@@ -209,7 +212,9 @@ class Tuner:
         with self._record.changing():
             told = self._find(trial)
             if told not in self._record.finished:
-                raise InputError(f"trial {told.number} is {told.status}: it has no result to withdraw")
+                raise InputError(
+                    f"trial {told.number} is {told.status}: it has no result to withdraw"
+                )
             withdrawn = replace(told, status="withdrawn", note=str(note) or told.note)
             self._record.write([withdrawn])
         return withdrawn.copy()
@@ -270,9 +275,12 @@ class Tuner:
         if self._board:
             self._board.flush(self._current())
 
-    def _propose(self, advisor: Advisor, context: Values) -> Trial:
-        method = METHODS[self._definition.method.name]
-        return advisor.propose(self._record.next_number, context, method)
+    def report(self, path: str | Path, title: str = "study") -> None:
+        """Write one self-contained HTML file for the person who signs off the gains."""
+        from safe_tuner.watch.report import write_report
+
+        board = self._board or Board(Path(), self._definition)
+        write_report(Path(path), title, self._current(), self._record, board)
 
     def _current(self) -> Advisor:
         self._record.refresh()

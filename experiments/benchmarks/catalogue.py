@@ -1,0 +1,185 @@
+"""The benchmarks that `safe-tuner benchmark` knows."""
+
+import math
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from safe_tuner.experiments.benchmarks import paper_problems, peers
+from safe_tuner.experiments.benchmarks.benchmark import Benchmark, Run
+from safe_tuner.experiments.benchmarks.plants import DEVELOPMENT, HELD_OUT, MANY_GAINS
+from safe_tuner.experiments.benchmarks.problem import Problem, plant_problem, task_problem
+from safe_tuner.experiments.benchmarks.study_run import certified_grid, coverage, run_study
+from safe_tuner.experiments.benchmarks.unconstrained import unconstrained_mes
+from safe_tuner.experiments.task import Task
+from safe_tuner.study.document import Document
+from safe_tuner.study.settings import Method
+from safe_tuner.study.trial import Trial
+from safe_tuner.tuning.tuner import Tuner
+
+_SNAPSHOTS = (10, 30, 50)
+_LINES = 4
+
+
+def _tuner(problem: Problem, run: Run, lines: int = 0, grid: int = 0) -> Tuner:
+    """A method's label is its name, then "L=.." for a Lipschitz constant or "lines" for LineBO."""
+    name, _, option = run.method.partition(" ")
+    method = Method(
+        "mes-safe" if name == "mes" else name,
+        lines=_LINES if option == "lines" else lines,
+        grid=grid if name in ("safeopt", "stageopt") else 0,
+        lipschitz=float(option[2:]) if option.startswith("L=") else None,
+    )
+    arguments = problem.arguments | {"method": method, "seed": run.seed}
+    return unconstrained_mes(arguments) if name == "mes" else Tuner(**arguments)
+
+
+def _on(make: Callable[[Run], Problem], **search: int) -> Callable[[Run], Document]:
+    def run_one(run: Run) -> Document:
+        problem = make(run)
+        return run_study(problem, _tuner(problem, run, **search), run.seed, run.trials)
+
+    return run_one
+
+
+def _task(run: Run) -> Document:
+    name, _, variant = run.case.partition(" ")
+    problem = task_problem(Task.load(name), noisy=bool(variant))
+    declared = {"noise": problem.noise({})} if variant == "declared noise" else {}
+    tuner = Tuner(**problem.arguments | declared, seed=run.seed)
+    result = run_study(problem, tuner, run.seed, run.trials)
+    truth = problem.task and problem.task.truth()
+    return result | (coverage(tuner, truth["margins"]) if truth else {})
+
+
+def _watchdog(run: Run) -> Document:
+    """With the stability margin off. Pure exploration goes looking for the cliffs."""
+    task = Task.load("pendulum").changed(stability=None).with_watchdog(run.case == "watchdog on")
+    tuner = Tuner(**task.arguments(), method=run.method, seed=run.seed)
+    angles: list[float] = []
+
+    def observe(_: Any, __: Trial, truth: Any) -> None:
+        angles.append(float(np.abs(truth.traces["angle"]).max()))
+
+    problem = task_problem(task, safe_params=tuner.safe_params)
+    result = run_study(problem, tuner, run.seed, run.trials, observe)
+    return result | {"falls": sum(angle > math.pi / 2 for angle in angles)}
+
+
+def _gp_samples(run: Run) -> Document:
+    """The draws come from the prior, so the model's own risk of each trial is the true one."""
+    problem = paper_problems.gp_sample(run.seed, same=run.case == "f = s")
+    risks: list[float] = []
+
+    def observe(_: Any, trial: Trial, __: Mapping[str, float]) -> None:
+        if trial.reason != "start" and "s" in trial.predicted:
+            mean, low, _ = trial.predicted["s"]
+            risks.append(NormalDist().cdf(-problem.arguments["beta"] * mean / (mean - low)))
+
+    result = run_study(problem, _tuner(problem, run, grid=150), run.seed, run.trials, observe)
+    return result | ({} if run.method == "mes" else {"expected_violations": sum(risks)})
+
+
+def _paper_pendulum(run: Run) -> Document:
+    problem = paper_problems.pendulum()
+    tuner, margins = _tuner(problem, run), (Task.load("pendulum").truth() or {})["margins"]
+    snapshots = {}
+
+    def observe(_: Any, trial: Trial, __: Mapping[str, float]) -> None:
+        if run.seed == 0 and trial.number in (*_SNAPSHOTS, run.trials):
+            snapshots[str(trial.number)] = {
+                "certified": certified_grid(tuner, 150).astype(int).tolist(),
+                "trials": [list(other.params.values()) for other in [*tuner.trials, trial]],
+            }
+
+    result = run_study(problem, tuner, run.seed, run.trials, observe)
+    return result | coverage(tuner, margins) | {"snapshots": snapshots}
+
+
+def _peer(run: Run) -> Document:
+    problem = plant_problem(run.case)
+    tuner = peers.PEERS[run.method](problem, run.seed)
+    return run_study(problem, tuner, run.seed, run.trials)
+
+
+_PLANTS = dict.fromkeys([*DEVELOPMENT, *HELD_OUT], 40)
+_GROUPS = {"development": list(DEVELOPMENT), "held out": list(HELD_OUT), "all": list(_PLANTS)}
+_FURUTA = dict.fromkeys(("furuta", "furuta noise", "furuta declared noise"), 25)
+_PAPER_METHODS = ("ise-bo", "mes-safe", "mes")
+
+BENCHMARKS = {
+    "tasks": Benchmark(
+        "the built-in tasks, with defaults and the watchdog off",
+        _task,
+        {"pendulum": 100, **_FURUTA, "furuta-wide": 60, "furuta-4d": 60},
+    ),
+    "plants": Benchmark(
+        "eleven closed loops, seen as scalar metrics only",
+        _on(lambda run: plant_problem(run.case)),
+        _PLANTS,
+        seeds=10,
+        groups=_GROUPS,
+    ),
+    "watchdog": Benchmark(
+        "the pendulum without its stability margin",
+        _watchdog,
+        {"watchdog on": 100, "watchdog off": 100},
+        ("ise-bo", "ise"),
+        seeds=10,
+    ),
+    "many-gains": Benchmark(
+        "controllers with 10 and 20 gains",
+        _on(lambda run: plant_problem(run.case)),
+        dict.fromkeys(MANY_GAINS, 100),
+        ("ise-bo", "ise-bo lines"),
+        seeds=5,
+    ),
+    "peers": Benchmark(
+        "the safeopt package and Xopt on the plants (needs the benchmark extra)",
+        _peer,
+        _PLANTS,
+        tuple(peers.PEERS),
+        seeds=10,
+        groups=_GROUPS,
+    ),
+    "gp-samples": Benchmark(
+        "the paper's draws from the prior",
+        _gp_samples,
+        {"f = s": 100, "f != s": 100},
+        (*_PAPER_METHODS, "safeopt L=0.01", "safeopt L=1"),
+        seeds=50,
+    ),
+    "one-dimensional": Benchmark(
+        "the paper's optimum behind a narrow pass",
+        _on(lambda _: paper_problems.one_dimensional(), grid=1000),
+        {"one-dimensional": 150},
+        (*_PAPER_METHODS, "safeopt", *(f"safeopt L={slope}" for slope in (0.1, 1, 10, 100))),
+        seeds=50,
+        regret_at=(120,),
+    ),
+    "heteroskedastic": Benchmark(
+        "the paper's uneven noise, searched along random lines",
+        _on(lambda run: paper_problems.heteroskedastic(int(run.case[-1])), lines=_LINES),
+        {"d = 4": 600, "d = 6": 600},
+        (*_PAPER_METHODS, "safeopt"),
+        regret_at=(200,),
+    ),
+    "paper-pendulum": Benchmark(
+        "the pendulum's safe set under ISE with the paper's prior",
+        _paper_pendulum,
+        {"pendulum": 50},
+        ("ise",),
+        seeds=10,
+    ),
+    "paper-furuta": Benchmark(
+        "the Furuta controller with the paper's prior and noise",
+        _on(lambda _: paper_problems.furuta(), grid=100),
+        {"furuta": 60},
+        (*_PAPER_METHODS, "safeopt", "stageopt", "uncertainty"),
+        regret_at=(25,),
+    ),
+}
+
+PAPER = ("gp-samples", "one-dimensional", "heteroskedastic", "paper-pendulum", "paper-furuta")

@@ -1,0 +1,58 @@
+"""A benchmark's pictures."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from safe_tuner.experiments.benchmarks.benchmark import Benchmark
+from safe_tuner.experiments.benchmarks.summary import Results, mean_and_error, select
+from safe_tuner.experiments.task import Task
+from safe_tuner.study.document import Document
+
+
+def draw(benchmark: Benchmark, results: Results, path: Path) -> None:
+    snapshots = next((r["snapshots"] for r in results.values() if r.get("snapshots")), None)
+    figure = _safe_sets(snapshots) if snapshots else _regrets(benchmark, results)
+    figure.savefig(path, dpi=90)
+
+
+def _regrets(benchmark: Benchmark, results: Results) -> Figure:
+    cases = [case for case in benchmark.cases if any(run.case == case for run in results)]
+    columns = min(len(cases), 3 if len(cases) < 7 else 4)
+    lines = -(-len(cases) // columns)
+    figure = Figure((max(7.5, 4.4 * columns), 3.3 * lines + 0.9), layout="constrained")
+    for index, case in enumerate(cases):
+        axes = figure.add_subplot(lines, columns, index + 1, title=case, xlabel="trial")
+        for colour, method in enumerate(benchmark.methods):
+            if runs := select(results, [case], method):
+                mean, error = mean_and_error(np.array([run["regret"] for run in runs]))
+                trials = np.arange(1, len(mean) + 1)
+                axes.plot(trials, mean, f"C{colour}", label=method)
+                axes.fill_between(trials, mean - error, mean + error, fc=f"C{colour}", alpha=0.2)
+        axes.axhline(0, color="0.7", linewidth=0.8)
+    figure.supylabel("simple regret (mean, standard error)", fontsize="medium")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _safe_sets(snapshots: Document) -> Figure:
+    task = Task.load("pendulum")
+    margins, box = np.array((task.truth() or {})["margins"]), task.definition().parameters
+    extent = tuple(end for domain in box.values() for end in (domain.low, domain.high))
+    figure = Figure((3.4 * (len(snapshots) + 1), 3.5), layout="constrained")
+    truth, *panels = figure.subplots(1, len(snapshots) + 1, sharex=True, sharey=True)
+    truth.contourf(margins, [0, np.inf], colors="#bfe0f5", extent=extent)
+    truth.set(title="true safe set", ylabel=list(box)[1])
+    for axes, (number, snapshot) in zip(panels, snapshots.items(), strict=True):
+        axes.contourf(snapshot["certified"], [0.5, 2], colors="#bfe0f5", extent=extent)
+        points = np.array(snapshot["trials"])
+        axes.plot(*points[:-1].T, "k.", markersize=2, label="trials")
+        axes.plot(*points[0], "X", color="orange", label="start")
+        axes.plot(*points[-1], "go", markersize=4, label="next")
+        axes.set_title(f"certified at trial {number}")
+    for axes in figure.axes:
+        axes.contour(margins, [0], colors="k", linewidths=0.8, extent=extent)
+        axes.set_xlabel(next(iter(box)))
+    panels[-1].legend(loc="upper left")
+    return figure

@@ -1,0 +1,186 @@
+"""The verbs and their flags. Nothing heavy is imported here."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from safe_tuner import __version__
+from safe_tuner.experiments.tasks import built_in
+from safe_tuner.study.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # argparse takes no further NAME=VALUE once a flag has come between them.
+        options, rest = self.parse_known_args(args, namespace)
+        if rest and (
+            not hasattr(options, "metrics") or any(word.startswith("--") for word in rest)
+        ):
+            self.error(f"unrecognized arguments: {' '.join(rest)}")
+        if rest:
+            options.metrics += rest
+        return options
+
+
+def build_parser() -> argparse.ArgumentParser:
+    tasks = "built-in tasks:\n" + "".join(
+        f"  {name:13}{about}\n" for name, about in built_in().items()
+    )
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = _Parser(
+        "safe-tuner", description="Tune a controller's gains safely.", epilog=tasks, **style
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    verbs = parser.add_subparsers(required=True, metavar="VERB")
+
+    def verb(name: str, handler: str, about: str, *, study: bool = True, **more: Any) -> Any:
+        sub = verbs.add_parser(name, help=about, description=about, **style, **more)
+        sub.set_defaults(handler=handler)
+        if study:
+            sub.add_argument("directory", type=Path, metavar="DIR", help="the study's folder")
+        sub.add_argument("--json", action="store_true", help="answer with one JSON object")
+        return sub
+
+    run = verb("run", "run:run", "tune a simulated task", study=False, epilog=tasks)
+    _add_run_flags(run)
+
+    init = verb("init", "rig:init", "begin a study from a task file")
+    init.add_argument("task", metavar="TASK", help="a TOML file, or a built-in task")
+    _add_definition_flags(init)
+
+    ask = verb("ask", "rig:ask", "give the next gains; asking again gives the same trial")
+    best = verb("best", "rig:best", "give the best gains, with intervals")
+    for sub in (ask, best, run):
+        sub.add_argument(
+            "--context",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="a condition that you set",
+        )
+
+    tell = verb("tell", "rig:tell", "record a trial's result")
+    tell.add_argument(
+        "metrics",
+        nargs="*",
+        metavar="NAME=VALUE",
+        help="or one JSON object; - reads it from standard input",
+    )
+    tell.add_argument("--trial", type=int, metavar="N", help="by default the open trial")
+    tell.add_argument("--failed", action="store_true", help="the trial crashed")
+    tell.add_argument("--aborted", action="store_true", help="a guard cut the trial short")
+    tell.add_argument(
+        "--noise", action="append", default=[], metavar="NAME=SD", help="of this reading"
+    )
+    withdraw = verb(
+        "withdraw", "rig:withdraw", "take back a mistyped result; it stays in the record"
+    )
+    withdraw.add_argument("trial", type=int, metavar="N")
+    for sub in (tell, withdraw):
+        sub.add_argument("--note", default="", help="kept with the trial")
+
+    verb("status", "records:status", "say where the study stands")
+    load = verb("import", "records:import_trials", "add past trials from a CSV or TSV file")
+    load.add_argument("file", type=Path, metavar="FILE")
+    load.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME=HEADING",
+        help="where the file has another heading",
+    )
+    load.add_argument(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help=". or , where the file leaves it in doubt",
+    )
+    load.add_argument("--encoding", help="a code page other than Windows-1252, such as cp1251")
+    export = verb("export", "records:export", "write the trials as CSV (TSV for a .tsv file)")
+    export.add_argument(
+        "file", type=Path, nargs="?", metavar="FILE", help="by default standard output"
+    )
+    export.add_argument("--all", action="store_true", help="also open and withdrawn trials")
+    export.add_argument("--force", action="store_true", help="replace FILE if it exists")
+    verb(
+        "report",
+        "rig:report",
+        "write report.html, trials.csv, summary.json and a TensorBoard picture",
+    )
+
+    _add_benchmark_flags(verb("benchmark", "benchmark:benchmark", "run a benchmark", study=False))
+    return parser
+
+
+def _add_definition_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, metavar="S", help="by default the task's, or 0")
+    parser.add_argument(
+        "--method",
+        metavar="M",
+        help="ise-bo (default), ise, mes-safe, safeopt, stageopt or uncertainty",
+    )
+    parser.add_argument(
+        "--lines", type=int, metavar="N", help="search N random lines a step (LineBO)"
+    )
+
+
+def _add_run_flags(run: argparse.ArgumentParser) -> None:
+    run.add_argument("task", metavar="TASK", help="a built-in task, or a TOML file")
+    run.add_argument(
+        "--trials", type=int, metavar="N", help="in all, counting those of a resumed run"
+    )
+    run.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="a run there is resumed; by default a new folder in runs/",
+    )
+    _add_definition_flags(run)
+    run.add_argument(
+        "--watchdog",
+        action=argparse.BooleanOptionalAction,
+        help="guard each episode with the task's trip levels",
+    )
+    run.add_argument(
+        "--no-stability-margin",
+        action="store_true",
+        help="leave out the task's [stability] constraint",
+    )
+    run.add_argument(
+        "--stop-when-converged", action="store_true", help="end once nothing is left to gain"
+    )
+    run.add_argument("--no-tensorboard", action="store_true", help="write no events")
+
+
+def _add_benchmark_flags(benchmark: argparse.ArgumentParser) -> None:
+    benchmark.add_argument(
+        "name", nargs="?", metavar="NAME", help="without it, the benchmarks are listed"
+    )
+    benchmark.add_argument(
+        "--quick", action="store_true", help="a size that only shows that it runs"
+    )
+    benchmark.add_argument(
+        "--seeds", type=int, metavar="N", help="by default the benchmark's own count"
+    )
+    benchmark.add_argument(
+        "--only", action="append", default=[], metavar="NAME", help="only this case or method"
+    )
+    benchmark.add_argument(
+        "--workers", type=int, metavar="N", help="local processes; by default one a core"
+    )
+    benchmark.add_argument(
+        "--scheduler", metavar="ADDRESS", help="send the runs to this Dask scheduler"
+    )
+    benchmark.add_argument(
+        "--out",
+        type=Path,
+        default=Path("runs/benchmarks"),
+        metavar="DIR",
+        help="finished runs there are reused",
+    )

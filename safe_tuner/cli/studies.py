@@ -1,0 +1,85 @@
+"""What `run` and the rig's verbs share: opening a study for a task, and writing its results."""
+
+import shlex
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from safe_tuner.cli import words
+from safe_tuner.experiments.task import Task
+from safe_tuner.storage.export import as_csv
+from safe_tuner.storage.study_file import FILE_NAME, StudyFile
+from safe_tuner.storage.text import write_text
+from safe_tuner.study.errors import InputError
+from safe_tuner.tuning.tuner import Tuner
+from safe_tuner.watch.summary import summarise
+
+_RESULTS = ("trials.csv", "summary.json", "report.html")
+
+
+def chosen_task(options: Namespace) -> Task:
+    """The task as the flags change it. It is checked before any folder is made."""
+    task = Task.load(options.task)
+    given = task.document.get("method", {})
+    method = {"name": given} if isinstance(given, str) else given
+    if options.method not in (None, method.get("name", "ise-bo")):
+        method = {"name": options.method}
+    if options.lines is not None:
+        method = method | {"lines": options.lines}
+    seed = task.document.get("seed") if options.seed is None else options.seed
+    task = task.changed(method=method, seed=seed)
+    Tuner(**task.arguments())
+    return task
+
+
+def begin(task: Task, directory: Path) -> Tuner:
+    if directory.exists() and not directory.is_dir():
+        raise InputError(f"{directory} is a file, not a folder")
+    taken = [name for name in _RESULTS if (directory / name).exists()]
+    if taken and not (directory / FILE_NAME).exists():
+        raise InputError(
+            f"{directory} holds {taken[0]} but no study to resume; choose another folder"
+        )
+    tuner = Tuner(**task.arguments(), directory=directory)
+    study = StudyFile(directory)
+    if study.document("labels") is None:
+        study.insist("labels", {"task": task.name, "units": task.units(), "truth": task.truth()})
+    return labelled(tuner, study)
+
+
+def labelled(tuner: Tuner, study: StudyFile) -> Tuner:
+    labels = study.document("labels") or {}
+    if tuner._board:
+        tuner._board.units = labels.get("units", {})
+        tuner._board.true_margins = (labels.get("truth") or {}).get("margins")
+    return tuner
+
+
+def write_results(tuner: Tuner, directory: Path) -> dict[str, Any]:
+    """The table first: it matters most, and the pictures take longest."""
+    advisor, labels = tuner._current(), StudyFile(directory).document("labels") or {}
+    write_text(directory / "trials.csv", as_csv(advisor.definition, advisor.models.trials))
+    summary = {"task": labels.get("task", directory.resolve().name)} | summarise(advisor)
+    summary["units"] = labels.get("units", {})
+    write_text(directory / "summary.json", words.as_json(summary, indent=2) + "\n")
+    tuner.flush()
+    tuner.report(directory / "report.html", title=summary["task"])
+    return summary
+
+
+def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> list[str]:
+    definition = tuner._definition
+    goals = {name: str(limit) for name, limit in definition.constraints.items()}
+    if name := definition.objective:
+        goals[name] = f"{summary['direction']} {goals.get(name, '')}"
+    sides = {key: summary[key] for key in ("start", "best") if summary[key]}
+    rows = [["", *sides, "", ""]]
+    for name in [*definition.parameters, *definition.metrics]:
+        figures = [f"{(side['params'] | side['metrics'])[name]:.5g}" for side in sides.values()]
+        rows.append([name, *figures, summary["units"].get(name, ""), goals.get(name, "")])
+    return [
+        f"{words.counts(summary)}. {summary['safe_share']:.0%} of the box is certified.",
+        *(words.aligned(rows) if sides else []),
+        f"Report: {directory / 'report.html'}",
+        f"Watch:  tensorboard --logdir {shlex.quote(str(directory))}",
+    ]

@@ -1,0 +1,1 @@
+"""Watch a study from outside: TensorBoard, pictures and the report."""

@@ -1,0 +1,71 @@
+"""What a picture of the safe set shows, as plain data in the user's units."""
+
+from contextlib import suppress
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from safe_tuner.models.space import Array
+from safe_tuner.study.errors import InputError, NothingCertified
+from safe_tuner.study.trial import Trial
+from safe_tuner.tuning.advisor import Advisor
+
+_MOST_SLICES = 6
+
+
+def scene_of(
+    advisor: Advisor, proposal: Trial | None, units: dict[str, str], true_margins: Any
+) -> dict[str, Any]:
+    """One parameter gives bands, two a map, and more give slices through the best trial."""
+    definition, space, trials = advisor.definition, advisor.space, advisor.models.trials
+    context = (proposal or trials[-1]).context
+    best = None
+    with suppress(InputError, NothingCertified):
+        best = advisor.best(context).params
+    starts = definition.starts_in(context)
+    centre = space.points([(best or next(iter(starts), trials[-1].params)) | context])[0]
+    scene = {
+        "labels": {
+            name: f"{name} ({units[name]})" if name in units else name
+            for name in [*definition.parameters, *definition.metrics]
+        },
+        "log": [name for name, domain in definition.parameters.items() if domain.log],
+        "context": context,
+        "trials": [(t.params, t.status, t.metrics) for t in trials if t.context == context],
+        "marks": {"start": starts, "best": [best], "next": [proposal and proposal.params]},
+    }
+    if space.tuned == 1:
+        return scene | _bands(advisor, centre)
+    pairs = list(combinations(range(space.tuned), 2))
+    if len(pairs) > _MOST_SLICES:
+        pairs = [(i, (i + 1) % space.tuned) for i in range(0, space.tuned, 2)][:_MOST_SLICES]
+    size = 90 if len(pairs) == 1 and len(trials) < 300 else 45
+    slices = [_slice(advisor, centre, pair, size) for pair in pairs]
+    return scene | {"slices": slices, "true_margins": true_margins}
+
+
+def _bands(advisor: Advisor, centre: Array) -> dict[str, Any]:
+    points = np.tile(centre, (400, 1))
+    points[:, 0] = np.linspace(0, 1, 400)
+    definition, safe_set = advisor.definition, advisor.safe_set
+    models = {name: advisor.model(name) for name in definition.metrics}
+    return {
+        "name": advisor.space.names[0],
+        "x": advisor.space.to_user(points)[:, 0],
+        "certified": safe_set.certifies(points),
+        "bands": {name: m.interval(points, safe_set.beta(m)) for name, m in models.items()},
+        "limits": {name: limit.limit for name, limit in definition.constraints.items()},
+    }
+
+
+def _slice(advisor: Advisor, centre: Array, pair: tuple[int, int], size: int) -> dict[str, Any]:
+    points = np.tile(centre, (size, size, 1))
+    points[..., pair[0]], points[..., pair[1]] = np.meshgrid(*[np.linspace(0, 1, size)] * 2)
+    values = advisor.space.to_user(points)
+    return {
+        "names": [advisor.space.names[axis] for axis in pair],
+        "x": values[0, :, pair[0]],
+        "y": values[:, 0, pair[1]],
+        "certified": advisor.safe_set.certifies(points.reshape(size**2, -1)).reshape(size, size),
+    }
