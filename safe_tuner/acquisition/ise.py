@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from safe_tuner.models.space import Array
-from safe_tuner.models.learned import K
 from safe_tuner.acquisition.region import Region
 
 _C1 = 1 / (math.pi * math.log(2))
@@ -33,20 +32,13 @@ class SafeExploration:
     def __init__(self, region: Region) -> None:
         self._region, self._limits = region, list(region.models.limits.values())
 
-    def _worth(self, targets: Array) -> Array:
-        """With learned priors, a target that cannot beat the best trial counts for less."""
-        region = self._region
-        worth = 1.0 - region.safe_set.keep_out.covers(targets)
-        if region.optimises and region.safe_set.footholds and region.models.objective:
-            at = region.models.objective.gp.posterior(targets)
-            worth *= np.clip(2 * ndtr((at.mean - region.leading_score) / at.sd), K["goal"], 1)
-        return worth
-
     def __call__(self, points: Array, targets: Array) -> Array:
         """(m, d), (k, d) -> (m, k)."""
         at_targets = [model.gp.posterior(targets) for model in self._limits]
         chances = np.array([ndtr(z.mean / z.sd) for z in at_targets])
-        allowed = self._worth(targets)
+        allowed = 1.0 - self._region.safe_set.keep_out.covers(targets)
+        if self._region.prospects:
+            allowed *= self._region.prospects.worth_knowing(targets)
         gains = np.zeros((len(points), len(targets)))
         for index, (model, z) in enumerate(zip(self._limits, at_targets, strict=True)):
             weights = allowed * np.delete(chances, index, axis=0).prod(axis=0)
@@ -56,9 +48,7 @@ class SafeExploration:
             open_ = np.flatnonzero(unknown > 0.01 * unknown.max(initial=0.0))
             x, z = model.gp.posterior(points), z[open_]
             share = model.gp.covariance(x, z) ** 2
-            share /= np.outer(
-                x.variance + model.noise_variance(x) + model.learned * K["res"] ** 2, z.variance
-            )
+            share /= np.outer(x.variance + model.blur(x), z.variance)
             gain = safety_information(ratio[open_], np.minimum(share, 1.0)) * weights[open_]
             gains[:, open_] = np.maximum(gains[:, open_], gain)
         return gains

@@ -10,7 +10,6 @@ from scipy.special import log_ndtr
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array
 
-from safe_tuner.models.learned import K
 
 _CONTENDERS = 96
 _DRAWS = 24
@@ -41,7 +40,7 @@ class MaxValueEntropy:
     def __call__(self, points: Array, targets: Array) -> Array:
         """(m, d) -> (m, 1). The targets play no part."""
         at = self._model.gp.posterior(points)
-        noise = self._model.noise_variance(at) + self._model.learned * K["ores"] ** 2
+        noise = self._model.blur(at)
         gaps = (self.maxima - at.mean[:, None]) / at.sd[:, None]
         noise_shares = np.sqrt(noise / (noise + at.variance))[:, None]
         return max_value_information(gaps, noise_shares).mean(axis=1, keepdims=True)

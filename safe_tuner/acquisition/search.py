@@ -43,7 +43,7 @@ class Search:
     def __init__(self, region: Region, rng: np.random.Generator) -> None:
         self.region, self.rng = region, rng
         method = region.safe_set.definition.method
-        self._anchors = self._find_anchors()
+        self._anchors = region.anchors
         self._continuous = not (method.lines or method.grid)
         sample = region.space.snap(region.even_sample(_SAMPLE))
         certified = region.safe_set.certifies(sample)
@@ -66,17 +66,6 @@ class Search:
         tops = [int(np.argmax(found.values)) for found in elites]
         return [_rows(found, [top]) for found, top in zip(elites, tops, strict=True)]
 
-    def _find_anchors(self) -> Array:
-        """Certified points at the measured gains, the most promising first."""
-        region = self.region
-        points = region.allowed(np.vstack([region.starts, region.models.points]))
-        points = np.array(list({point.tobytes(): point for point in points}.values()))
-        points = points[region.certifies(points)]
-        if region.models.objective:
-            promise = region.models.objective.gp.posterior(points).mean
-            points = points[np.argsort(-promise.round(7), kind="stable")]
-        return points
-
     def _origins(self, count: int) -> Array:
         """The first third leave from the best few anchors, the others from any."""
         rows = self.rng.integers(len(self._anchors), size=count)
@@ -95,7 +84,7 @@ class Search:
         directions += outward * rng.choice([0.0, 0.0, 1.0, 3.0], size=(count, 1))
         if region.models.objective:
             probes = self._anchors[0] + 0.02 * np.vstack([np.diag(region.scales), np.zeros(size)])
-            heights = region.models.objective.gp.posterior(probes).mean
+            heights = region.models.objective.gp.mean(probes)
             uphill = _unit(np.round(heights[None, :-1] - heights[-1], 9))
             directions[: count // 3] += uphill * rng.uniform(0, 4, size=(count // 3, 1))
         # Axes reach the neighbours of discrete values, and slide along the faces of the box.
@@ -112,7 +101,7 @@ class Search:
         for _ in range(halvings):
             middle = np.sqrt(low * high)
             points = self.region.allowed(origins + middle[:, None] * directions)
-            safe = self.region.certifies(points)
+            safe = self.region.contains(points)
             edge[safe] = points[safe]
             found |= safe
             low, high = np.where(safe, middle, low), np.where(safe, high, middle)
@@ -125,7 +114,7 @@ class Search:
         edge, found = self._edge(origins, directions, 0.004, 8.0, 7)
         between = origins + rng.uniform(0.2, 0.9, size=(_RAYS, 1)) * (edge - origins)
         inner = region.allowed(np.vstack([between[::2], self._some(sample[certified], 48)]))
-        safe = np.vstack([edge[found], inner[region.certifies(inner)], self._anchors[:8]])
+        safe = np.vstack([edge[found], inner[region.contains(inner)], self._anchors[:8]])
         beyond = edge + np.exp(rng.uniform(np.log(0.05), 0, size=(_RAYS, 1))) * directions
         targets = np.vstack([beyond, edge + 0.3 * directions, self._some(sample[~certified], 48)])
         return (safe if found.any() else safe[:0]), np.clip(targets, *region.box)
@@ -144,14 +133,14 @@ class Search:
         rest = origins + spans - edge
         outer = edge + np.geomspace(0.01, 1, 10)[:, None, None] * rest
         points = region.allowed(np.vstack([*inner, *outer, self._anchors[:1]]))
-        safe = region.certifies(points)
+        safe = region.contains(points)
         return points[safe], points[~safe] if not safe.all() else points
 
     def _on_grid(self, size: int) -> tuple[Array, Array]:
         region = self.region
         axes = [np.unique(np.linspace(low, high, size)) for low, high in region.box.T]
         points = region.space.snap(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes)))
-        safe = region.certifies(points)
+        safe = region.contains(points)
         return points[safe], points[~safe]
 
     def _some(self, points: Array, most: int) -> Array:
@@ -185,7 +174,7 @@ class Search:
         stays = (np.arange(len(children)) % 3 == 0) | ~found
         children[~stays] = edge[~stays]
         lost = stays.copy()
-        lost[stays] = ~region.certifies(children[stays])
+        lost[stays] = ~region.contains(children[stays])
         children[lost] = parents[lost]
         targets = aims + children - parents + step * lead * shape * rng.standard_normal(aims.shape)
         targets = np.clip(targets, *region.box)

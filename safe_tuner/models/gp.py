@@ -61,6 +61,12 @@ class GaussianProcess:
         mean = self.prior_mean + whitened @ self.errors
         return Posterior(points, mean, self._floored(variance), whitened)
 
+    def mean(self, points: Array) -> Array:
+        """The posterior's mean alone, which is far cheaper."""
+        if not (len(points) and len(self.x)):
+            return np.full(len(points), self.prior_mean)
+        return self.prior_mean + self.kernel(points, self.x) @ (self.errors @ self._inverse_factor)
+
     def covariance(self, a: Posterior, b: Posterior) -> Array:
         return self.kernel(a.points, b.points) - a.whitened @ b.whitened.T
 

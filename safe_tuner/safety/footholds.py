@@ -5,73 +5,78 @@ foothold has a reach, past which nothing is certified, and a shorter stride for 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_tuner.models.builder import Models
 from safe_tuner.models.kernels import squared_distances
-from safe_tuner.models.learned import K
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask, Space
 
+# In parts of the ranges, for two parameters.
+_REACH, _STRIDE, _LONG_STRIDE = 0.2, 0.035, 0.15
+# Gain margins are factors: a gain that keeps one sign changes by at most this share of itself.
+_RELATIVE_CHANGE = 0.2
+# Growth of the margins, in widest margins per range, from which strides lengthen and are longest.
+_SLOW_GROWTH, _FAST_GROWTH = 0.2, 0.6
+_BASELINE = 0.08
+
 
 class Footholds:
-    """Distances are in parts of the ranges, and ignore contexts."""
+    """Reach and stride ignore contexts, and shrink with each cliff that the study has met."""
 
     def __init__(
         self, space: Space, models: Models, limits: list[MetricModel], cliffs: int
     ) -> None:
-        self._tuned, self._limits = space.tuned, limits
+        self._tuned = space.tuned
         safe = np.array([trial.status == "safe" for trial in models.trials], dtype=bool)
         # A start whose noisy readings all broke a limit is still a place to stand on.
-        self.points = models.points[safe] if safe.any() else models.points[:1]
-        self._means = [model.gp.posterior(self.points).mean for model in limits]
-        size = (space.tuned / 2) ** K["td"] / (1 + K["shrink"] * cliffs)
-        relative = space.relative_sizes(self.points)[:, : space.tuned] * size
-        least = 1.05 * space.gaps[: space.tuned]
-        self._margins = np.array(
-            [
-                m.warp.margin(means) / m.warp.unit
-                for m, means in zip(limits, self._means, strict=True)
-            ]
+        self._points = models.points[safe] if safe.any() else models.points[:1]
+        self.means = [model.gp.mean(self._points) for model in limits]
+
+        size = (space.tuned / 2) ** 0.8 / (1 + cliffs)
+        most = _RELATIVE_CHANGE * size * space.relative_sizes(self._points)[:, : space.tuned]
+        long = _STRIDE + (_LONG_STRIDE - _STRIDE) * (0 if cliffs else self._growth(limits)[:, None])
+        self._reach, self._short, self._long = (
+            self._ellipsoids(
+                np.maximum(np.minimum(radius * size, most), 1.05 * space.gaps[: space.tuned])
+            )
+            for radius in (_REACH, _STRIDE, long)
         )
-        longer = 1 + K["rise"] * self._improvement()[:, None]
-        self._short, self._long = (
-            np.maximum(np.minimum(K["trust"] * size * factor, K["rel"] * relative), least)
-            for factor in (1.0, longer)
-        )
-        self._reaches = np.maximum(np.minimum(K["reach"] * size, K["rrel"] * relative), self._long)
 
     def within_reach(self, points: Array) -> Mask:
-        return (self._distances(points, self._reaches) <= 1).any(axis=1)
+        return (self._squared(points, self._reach) <= 1).any(axis=1)
 
-    def within_stride(self, points: Array, boldness: Array) -> Mask:
-        short, long = self._distances(points, self._short), self._distances(points, self._long)
-        return ((1 - boldness[:, None]) / short + boldness[:, None] / long >= 1).any(axis=1)
+    def within_stride(self, points: Array, boldness: Array | None = None) -> Mask:
+        """`boldness` runs from 0 for the short stride to 1 for the long one, which is the default."""
+        long = self._squared(points, self._long)
+        if boldness is None:
+            return (long <= 1).any(axis=1)
+        short, share = self._squared(points, self._short), boldness[:, None]
+        return ((1 - share) / np.sqrt(short) + share / np.sqrt(long) >= 1).any(axis=1)
 
-    def margin_used(self, points: Array) -> Array:
-        """At the nearest foothold, the largest part that any limit has lost of its widest margin."""
-        return np.clip(1 - self._margins.min(axis=0), 0, 1)[self._nearest(points)]
+    def nearest(self, points: Array) -> NDArray[np.intp]:
+        return squared_distances(points, self._points).argmin(axis=1)
 
-    def _nearest(self, points: Array) -> Array:
-        return squared_distances(points, self.points).argmin(axis=1)
+    def _ellipsoids(self, radii: Array) -> Array:
+        """Coefficients that turn [x^2, x, 1] into the squared distance, in radii, to each foothold."""
+        centres, weights = self._points[:, : self._tuned], radii**-2
+        return np.c_[weights, -2 * centres * weights, (centres**2 * weights).sum(axis=1)].T
 
-    def nearest_means(self, points: Array) -> list[Array]:
-        """For each limit, the latent margin at each point's nearest foothold."""
-        nearest = self._nearest(points)
-        return [means[nearest] for means in self._means]
+    def _squared(self, points: Array, ellipsoids: Array) -> Array:
+        x = points[:, : self._tuned]
+        squared = np.concatenate([x * x, x, np.ones((len(x), 1))], axis=1) @ ellipsoids
+        return np.maximum(squared, 1e-12, out=squared)
 
-    def _distances(self, points: Array, radii: Array) -> Array:
-        x, centres, weights = points[:, : self._tuned], self.points[:, : self._tuned], radii**-2
-        squared = x**2 @ weights.T - 2 * x @ (centres * weights).T + (centres**2 * weights).sum(1)
-        return np.sqrt(np.maximum(squared, 1e-12))
-
-    def _improvement(self) -> Array:
+    def _growth(self, limits: list[MetricModel]) -> Array:
         """From 0 to 1: how clearly every margin grew on the way to each foothold.
 
         Margins that grow show the way from the limits; flat ones give no notice of a cliff.
         """
-        distances = np.sqrt(squared_distances(self.points, self.points))
-        earlier = np.tri(len(distances), dtype=bool) & (distances > K["base"])
-        behind = np.where(earlier, distances, np.inf).argmin(axis=1)
-        travelled = np.maximum(distances[np.arange(len(behind)), behind], K["base"])
-        growth = (self._margins - self._margins[:, behind]).min(axis=0) / travelled
-        return np.clip((growth - K["s00"]) / K["s0"], 0, 1)
+        squared = squared_distances(self._points, self._points)
+        earlier = np.tri(len(squared), dtype=bool) & (squared > _BASELINE**2)
+        behind = np.where(earlier, squared, np.inf).argmin(axis=1)
+        travelled = np.maximum(np.sqrt(squared[np.arange(len(behind)), behind]), _BASELINE)
+        pairs = zip(limits, self.means, strict=True)
+        margins = np.array([model.warp.margin(means) / model.warp.unit for model, means in pairs])
+        growth = (margins - margins[:, behind]).min(axis=0) / travelled
+        return np.interp(growth, [_SLOW_GROWTH, _FAST_GROWTH], [0, 1])

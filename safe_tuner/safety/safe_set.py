@@ -9,7 +9,6 @@ from safe_tuner.models.builder import Models
 from safe_tuner.models.gp import Posterior
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask, Space
-from safe_tuner.models.learned import K
 from safe_tuner.safety.footholds import Footholds
 from safe_tuner.safety.keep_out import KeepOut
 from safe_tuner.study import review
@@ -18,6 +17,8 @@ from safe_tuner.study.settings import BetaSchedule
 from safe_tuner.study.trial import Values
 
 _BATCH = 2048
+_RESERVE = 0.05
+_LOSS = 1.0
 
 
 class SafeSet:
@@ -34,6 +35,8 @@ class SafeSet:
             self.footholds = Footholds(space, models, self._learned, self.cliffs)
 
     def beta(self, model: MetricModel) -> float:
+        if isinstance(self.definition.beta, float):
+            return self.definition.beta * self._caution
         return float(self._betas(model)[-1])
 
     def contains(self, params: Values, context: Values) -> bool:
@@ -59,13 +62,14 @@ class SafeSet:
                 safe[safe] = self.lower(model, at) >= spare * model.prior_sd
         if self.footholds:
             safe &= self.footholds.within_reach(points)
-            for model, nearby in zip(
-                self._learned, self.footholds.nearest_means(points), strict=True
-            ):
+            nearest = self.footholds.nearest(points)
+            for model, means in zip(self._learned, self.footholds.means, strict=True):
                 at = model.gp.posterior(points[safe])
                 # Towards a limit, margins fall ever faster: a predicted loss is counted twice.
-                loss = K["drop"] * np.maximum(nearby[safe] - at.mean, 0)
-                safe[safe] = self.lower(model, at) - loss >= K["floor"] + spare * model.prior_sd
+                loss = _LOSS * np.maximum(means[nearest[safe]] - at.mean, 0)
+                # Noise keeps trials off the very limit; where there is none, a reserve does.
+                reserve = np.maximum(_RESERVE - 0.5 * np.sqrt(model.noise_variance(at)), 0)
+                safe[safe] = self.lower(model, at) - loss >= reserve + spare * model.prior_sd
         return safe
 
     def lower(self, model: MetricModel, at: Posterior) -> Array:
