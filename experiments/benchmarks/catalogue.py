@@ -15,16 +15,16 @@ from safe_tuner.experiments.benchmarks.study_run import certified_grid, coverage
 from safe_tuner.experiments.benchmarks.unconstrained import unconstrained_mes
 from safe_tuner.experiments.task import Task
 from safe_tuner.study.document import Document
-from safe_tuner.study.settings import Method
+from safe_tuner.study.settings import Method, Safety
 from safe_tuner.study.trial import Trial
 from safe_tuner.tuning.tuner import Tuner
 
 _SNAPSHOTS = (10, 30, 50)
-_LINES = 4
+_LINES = 8
 
 
 def _tuner(problem: Problem, run: Run, lines: int = 0, grid: int = 0) -> Tuner:
-    """A method's label is its name, then "L=.." for a Lipschitz constant or "lines" for LineBO."""
+    """A label is a method's name, then perhaps "L=..", "lines" or "shrinking beta=.."."""
     name, _, option = run.method.partition(" ")
     method = Method(
         "mes-safe" if name == "mes" else name,
@@ -33,6 +33,8 @@ def _tuner(problem: Problem, run: Run, lines: int = 0, grid: int = 0) -> Tuner:
         lipschitz=float(option[2:]) if option.startswith("L=") else None,
     )
     arguments = problem.arguments | {"method": method, "seed": run.seed}
+    if option.startswith("shrinking beta="):
+        arguments |= {"beta": float(option.partition("=")[2]), "safety": Safety(self_checks=False)}
     return unconstrained_mes(arguments) if name == "mes" else Tuner(**arguments)
 
 
@@ -73,10 +75,10 @@ def _gp_samples(run: Run) -> Document:
     problem = paper_problems.gp_sample(run.seed, same=run.case == "f = s")
     risks: list[float] = []
 
-    def observe(_: Any, trial: Trial, __: Mapping[str, float]) -> None:
+    def observe(tuner: Tuner, trial: Trial, _: Mapping[str, float]) -> None:
         if trial.reason != "start" and "s" in trial.predicted:
             mean, low, _ = trial.predicted["s"]
-            risks.append(NormalDist().cdf(-problem.arguments["beta"] * mean / (mean - low)))
+            risks.append(NormalDist().cdf(-tuner._current().safe_set.beta(tuner._current().model("s")) * mean / (mean - low)))
 
     result = run_study(problem, _tuner(problem, run, grid=150), run.seed, run.trials, observe)
     return result | ({} if run.method == "mes" else {"expected_violations": sum(risks)})
@@ -148,7 +150,7 @@ BENCHMARKS = {
         "the paper's draws from the prior",
         _gp_samples,
         {"f = s": 100, "f != s": 100},
-        (*_PAPER_METHODS, "safeopt L=0.01", "safeopt L=1"),
+        (*_PAPER_METHODS, "safeopt L=0.01", "safeopt L=1", "ise-bo shrinking beta=2", "ise-bo shrinking beta=3"),
         seeds=50,
     ),
     "one-dimensional": Benchmark(

@@ -11,6 +11,7 @@ from safe_tuner.study.trial import Values
 
 # Lets a point stay certified through the rounding on its way to the user's units and back.
 _SPARE = 1e-6
+_ANCHORS = 100
 _EXPLORERS = ("ise", "uncertainty")
 
 
@@ -35,9 +36,14 @@ class Region:
         starts = self.space.points([start | context for start in definition.starts_in(context)])
         measured = self.allowed(np.vstack([starts, self.models.points]))
         anchors = measured[list({p.tobytes(): row for row, p in enumerate(measured)}.values())]
-        anchors = anchors[self.contains(anchors)]
-        if objective and len(anchors):
+        if objective:
             anchors = anchors[np.argsort(-objective.gp.mean(anchors).round(7), kind="stable")]
+        # In a long study: the best few, and a share of the others that moves on with each trial.
+        every = len(anchors) // _ANCHORS + 1
+        some = np.vstack([anchors[:32], anchors[32 + len(self.models.trials) % every :: every]])
+        some = some[self.contains(some)]
+        anchors = some if len(some) else anchors[self.contains(anchors)]
+        if objective and len(anchors):
             if (
                 objective.learned
                 and safe_set.footholds

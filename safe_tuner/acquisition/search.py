@@ -45,7 +45,7 @@ class Search:
         method = region.safe_set.definition.method
         self._anchors = region.anchors
         self._continuous = not (method.lines or method.grid)
-        sample = region.space.snap(region.even_sample(_SAMPLE))
+        sample = region.space.snap(region.even_sample(_SAMPLE if len(region.models.trials) <= 200 else _SAMPLE // 4))
         certified = region.safe_set.certifies(sample)
         self.safe_share = float(certified.mean())
         if method.grid:
@@ -120,9 +120,10 @@ class Search:
         return (safe if found.any() else safe[:0]), np.clip(targets, *region.box)
 
     def _on_lines(self, count: int) -> tuple[Array, Array]:
-        """LineBO (Kirschner et al.): both x and z lie on random lines through safe points."""
+        """LineBO (Kirschner et al.): both x and z lie on random lines through the best safe point."""
         region = self.region
-        origins = np.tile(self._origins(count), (2, 1))
+        best = np.tile(self._anchors[0], (count, 1))
+        origins = np.tile(best if region.models.objective else self._origins(count), (2, 1))
         forward = _unit(self.rng.standard_normal((count, origins.shape[1])) * (region.scales > 0))
         directions = np.vstack([forward, -forward]) * region.scales
         walls = np.where(directions > 0, region.box[1], region.box[0]) - origins

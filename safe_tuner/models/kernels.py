@@ -23,10 +23,11 @@ class Kernel(Protocol):
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """(m, d), (n, d) -> (m, n)."""
-    squared = a @ (-2 * b.T)
-    squared += np.einsum("ij,ij->i", a, a)[:, None]
-    squared += np.einsum("ij,ij->i", b, b)
+    """(m, d), (n, d) -> (m, n), as one product: |a|^2 * 1 + 1 * |b|^2 - 2 a . b."""
+    left, right = np.ones((len(a), a.shape[1] + 2)), np.ones((len(b), b.shape[1] + 2))
+    left[:, 2:], left[:, 0] = a, np.einsum("ij,ij->i", a, a)
+    right[:, 2:], right[:, 1] = -2 * b, np.einsum("ij,ij->i", b, b)
+    squared = left @ right.T
     return np.maximum(squared, 0, out=squared)
 
 
