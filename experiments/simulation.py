@@ -58,7 +58,7 @@ def _rollout(task: Task, safe_params: Callable[[], Gains] | None) -> Rollout:
     options = task.table("rollout")
     if options.get("aggregate") == "worst":
         # The study says which way is worse, also for the user's own metrics.
-        signs = {name: definition.direction for name in definition.metrics}
+        signs = dict.fromkeys(definition.metrics, definition.direction)
         signs |= {name: limit.sign for name, limit in definition.constraints.items()}
         options["aggregate"] = {name: getattr(m, "worst", "mean") for name, m in metrics.items()}
         options["aggregate"] |= {name: "min" if sign > 0 else "max" for name, sign in signs.items()}

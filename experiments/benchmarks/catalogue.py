@@ -78,7 +78,13 @@ def _gp_samples(run: Run) -> Document:
     def observe(tuner: Tuner, trial: Trial, _: Mapping[str, float]) -> None:
         if trial.reason != "start" and "s" in trial.predicted:
             mean, low, _ = trial.predicted["s"]
-            risks.append(NormalDist().cdf(-tuner._current().safe_set.beta(tuner._current().model("s")) * mean / (mean - low)))
+            risks.append(
+                NormalDist().cdf(
+                    -tuner._current().safe_set.beta(tuner._current().model("s"))
+                    * mean
+                    / (mean - low)
+                )
+            )
 
     result = run_study(problem, _tuner(problem, run, grid=150), run.seed, run.trials, observe)
     return result | ({} if run.method == "mes" else {"expected_violations": sum(risks)})
@@ -150,7 +156,13 @@ BENCHMARKS = {
         "the paper's draws from the prior",
         _gp_samples,
         {"f = s": 100, "f != s": 100},
-        (*_PAPER_METHODS, "safeopt L=0.01", "safeopt L=1", "ise-bo shrinking beta=2", "ise-bo shrinking beta=3"),
+        (
+            *_PAPER_METHODS,
+            "safeopt L=0.01",
+            "safeopt L=1",
+            "ise-bo shrinking beta=2",
+            "ise-bo shrinking beta=3",
+        ),
         seeds=50,
     ),
     "one-dimensional": Benchmark(

@@ -18,7 +18,7 @@ from safe_tuner.study.trial import Trial
 _GRID_SIZES = {2: 150, 3: 36, 4: 16, 5: 9, 6: 6}
 
 
-def _require(module: str) -> Any:
+def require(module: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
@@ -65,7 +65,7 @@ def import_safeopt() -> tuple[Any, Any]:
     """The package predates Python 3.10 and NumPy 1.24, and needs two names that they removed."""
     collections.Sequence = collections.abc.Sequence  # type: ignore[attr-defined]
     vars(np).setdefault("float", float)
-    return _require("safeopt"), _require("GPy")
+    return require("safeopt"), require("GPy")
 
 
 class SafeOptPackage(_Peer):
@@ -108,7 +108,7 @@ class XoptExpectedImprovement(_Peer):
     """Its constrained expected improvement, with steps of at most 0.1 of each range."""
 
     def _suggest(self) -> Array:
-        torch = _require("torch")
+        torch = require("torch")
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(1000 * self._seed + self._count)
             [candidate] = self._tool.generate(1)
@@ -118,18 +118,18 @@ class XoptExpectedImprovement(_Peer):
         inputs = [f"x{i}" for i in range(len(point))]
         outputs = [f"y{i}" for i in range(len(values))]
         if not self._count:
-            vocs = _require("xopt").VOCS(
+            vocs = require("xopt").VOCS(
                 variables={name: [0.0, 1.0] for name in inputs},
                 objectives={"y0": "MAXIMIZE"},
                 constraints={name: ["GREATER_THAN", 0.0] for name in outputs[1:]},
             )
-            generators = _require("xopt.generators.bayesian")
+            generators = require("xopt.generators.bayesian")
             self._tool: Any = generators.ExpectedImprovementGenerator(
                 vocs=vocs, max_travel_distances=[0.1] * len(point)
             )
             self._tool.gp_constructor.use_low_noise_prior = not self._problem.noise({})
         row = dict(zip(inputs + outputs, [*point, *values], strict=True))
-        self._tool.add_data(_require("pandas").DataFrame([row], index=[self._count]))
+        self._tool.add_data(require("pandas").DataFrame([row], index=[self._count]))
 
 
 PEERS = {"safeopt package": SafeOptPackage, "xopt": XoptExpectedImprovement}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from safe_tuner.models.space import Array
 from safe_tuner.acquisition.region import Region
+from safe_tuner.models.space import Array
 
 _C1 = 1 / (math.pi * math.log(2))
 _C2 = 2 * _C1 - 1

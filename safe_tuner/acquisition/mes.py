@@ -10,7 +10,6 @@ from scipy.special import log_ndtr
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array
 
-
 _CONTENDERS = 96
 _DRAWS = 24
 _GAPS = np.linspace(-4, 7, 221)

@@ -22,6 +22,10 @@ def _mes(search: Search) -> list[Score]:
     return [MaxValueEntropy(objective, search.safe, search.rng)] if objective else []
 
 
+def ise_bo_scores(search: Search) -> list[Score]:
+    return _ise(search) + _mes(search)
+
+
 class _Uncertainty:
     name = "width"
     reason = "expand"
@@ -35,7 +39,7 @@ class _Uncertainty:
 
 
 METHODS: dict[str, Callable[[Search], Pick]] = {
-    "ise-bo": lambda search: highest(search, _ise(search) + _mes(search)),
+    "ise-bo": lambda search: highest(search, ise_bo_scores(search)),
     "ise": lambda search: highest(search, _ise(search)),
     "mes-safe": lambda search: highest(search, _mes(search)),
     "safeopt": safeopt,

@@ -45,7 +45,9 @@ class Search:
         method = region.safe_set.definition.method
         self._anchors = region.anchors
         self._continuous = not (method.lines or method.grid)
-        sample = region.space.snap(region.even_sample(_SAMPLE if len(region.models.trials) <= 200 else _SAMPLE // 4))
+        sample = region.space.snap(
+            region.even_sample(_SAMPLE if len(region.models.trials) <= 200 else _SAMPLE // 4)
+        )
         certified = region.safe_set.certifies(sample)
         self.safe_share = float(certified.mean())
         if method.grid:

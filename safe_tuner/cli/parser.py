@@ -156,6 +156,7 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         "--stop-when-converged", action="store_true", help="end once nothing is left to gain"
     )
     run.add_argument("--no-tensorboard", action="store_true", help="write no events")
+    run.add_argument("--no-report", action="store_true", help="write no report.html")
 
 
 def _add_benchmark_flags(benchmark: argparse.ArgumentParser) -> None:

@@ -5,13 +5,13 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from safe_tuner.advice.summary import describe_trial
 from safe_tuner.cli import studies, words
 from safe_tuner.storage.study_file import StudyFile
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Values
 from safe_tuner.tuning.tuner import Tuner
-from safe_tuner.watch.summary import describe_trial
 
 
 def init(options: Namespace) -> None:
@@ -81,8 +81,7 @@ def best(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     tuner = _open(options)
     summary = studies.write_results(tuner, options.directory)
-    data = summary | {"report": str(options.directory / "report.html")}
-    words.answer(options, data, *studies.summary_lines(summary, tuner, options.directory))
+    words.answer(options, summary, *studies.summary_lines(summary, tuner, options.directory))
 
 
 def _open(options: Namespace) -> Tuner:

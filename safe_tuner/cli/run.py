@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         with redirect_stdout(sys.stderr if options.json else sys.stdout):
             _tune(task, tuner, measure, directory, total, context, options.stop_when_converged)
     finally:
-        summary = studies.write_results(tuner, directory)
+        summary = studies.write_results(tuner, directory, report=not options.no_report)
         lines = studies.summary_lines(summary, tuner, directory)
         if summary["converged"]:
             offer = (

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from safe_tuner.advice.summary import summarise
 from safe_tuner.cli import words
 from safe_tuner.experiments.task import Task
 from safe_tuner.storage.export import as_csv
@@ -12,7 +13,6 @@ from safe_tuner.storage.study_file import FILE_NAME, StudyFile
 from safe_tuner.storage.text import write_text
 from safe_tuner.study.errors import InputError
 from safe_tuner.tuning.tuner import Tuner
-from safe_tuner.watch.summary import summarise
 
 _RESULTS = ("trials.csv", "summary.json", "report.html")
 
@@ -55,7 +55,7 @@ def labelled(tuner: Tuner, study: StudyFile) -> Tuner:
     return tuner
 
 
-def write_results(tuner: Tuner, directory: Path) -> dict[str, Any]:
+def write_results(tuner: Tuner, directory: Path, report: bool = True) -> dict[str, Any]:
     """The table first: it matters most, and the pictures take longest."""
     advisor, labels = tuner._current(), StudyFile(directory).document("labels") or {}
     write_text(directory / "trials.csv", as_csv(advisor.definition, advisor.models.trials))
@@ -63,8 +63,10 @@ def write_results(tuner: Tuner, directory: Path) -> dict[str, Any]:
     summary["units"] = labels.get("units", {})
     write_text(directory / "summary.json", words.as_json(summary, indent=2) + "\n")
     tuner.flush()
+    if not report:
+        return summary
     tuner.report(directory / "report.html", title=summary["task"])
-    return summary
+    return summary | {"report": str(directory / "report.html")}
 
 
 def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> list[str]:
@@ -80,6 +82,6 @@ def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> lis
     return [
         f"{words.counts(summary)}. {summary['safe_share']:.0%} of the box is certified.",
         *(words.aligned(rows) if sides else []),
-        f"Report: {directory / 'report.html'}",
+        *([f"Report: {summary['report']}"] if "report" in summary else []),
         f"Watch:  tensorboard --logdir {shlex.quote(str(directory))}",
     ]

@@ -36,6 +36,7 @@ class Rollout:
         watchdog: A guard inside the episode.
         dt: The control period; by default the environment's `dt`, or 1.
         seed: With `calls`, the number of trials so far, it fixes the episodes' seeds.
+        same_seeds: Give every trial the same episodes, so that only the gains differ.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Rollout:
         watchdog: Watchdog | None = None,
         dt: float | None = None,
         seed: int = 0,
+        same_seeds: bool = False,
     ) -> None:
         drivers.check_interface(env)
         if not hasattr(controller, "start"):
@@ -62,7 +64,7 @@ class Rollout:
         self._metrics = checks.named(metrics, "metrics")
         self._reductions = _reductions(self._metrics, aggregate)
         self._episodes = checks.whole(episodes, "episodes", least=1)
-        self._seed = checks.whole(seed, "seed")
+        self._seed, self._same = checks.whole(seed, "seed"), checks.flag(same_seeds, "same_seeds")
         selectors = checks.named(signals, "signals")
         _check_signals(selectors, self._metrics, watchdog)
         from_info = {
@@ -104,7 +106,9 @@ class Rollout:
         begin = partial(
             Episode, self._plan, self._checked(params), fallback and self._checked(fallback)
         )
-        first = int(np.random.default_rng([self._seed, self.calls]).integers(2**30))
+        first = int(
+            np.random.default_rng([self._seed, 0 if self._same else self.calls]).integers(2**30)
+        )
         self.calls += 1
         together = drivers.is_vec_env(self.env)
         drive = drivers.side_by_side if together else drivers.one_by_one

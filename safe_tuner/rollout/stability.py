@@ -138,9 +138,17 @@ def _slowest_pole(values: Array) -> float | None:
     seen = shapes[:order].T
     transition = np.linalg.lstsq(seen[:-channels], seen[channels:], rcond=None)[0]
     poles, modes = np.linalg.eig(transition)
-    strengths = np.linalg.norm(np.linalg.lstsq(modes, (future @ seen).T, rcond=None)[0], axis=1)
+    courses = np.abs(np.linalg.lstsq(modes, (future @ seen).T, rcond=None)[0])
+    strengths = np.linalg.norm(courses, axis=1)
     visible = strengths >= min(strengths.max(), max(noise_edge, 0.03 * sizes[0]))
-    return float(-np.log(max(np.abs(poles[visible]).max(), 1e-3)) / stride)
+    # Saturation can fake a growing pole: none is believed to grow faster than its mode really does.
+    third = len(future) // 3
+    early, late = (part.mean(axis=1) + 1e-9 for part in (courses[:, :third], courses[:, -third:]))
+    growth = np.abs(poles)
+    growth = np.where(
+        growth > 1, np.minimum(growth, (late / early) ** (1 / (len(future) - third))), growth
+    )
+    return float(-np.log(max(growth[visible].max(), 1e-3)) / stride)
 
 
 def _active_part(values: Array) -> tuple[Array, int]:

@@ -18,7 +18,6 @@ from safe_tuner.study.trial import Values
 
 _BATCH = 2048
 _RESERVE = 0.05
-_LOSS = 1.0
 
 
 class SafeSet:
@@ -66,7 +65,7 @@ class SafeSet:
             for model, means in zip(self._learned, self.footholds.means, strict=True):
                 at = model.gp.posterior(points[safe])
                 # Towards a limit, margins fall ever faster: a predicted loss is counted twice.
-                loss = _LOSS * np.maximum(means[nearest[safe]] - at.mean, 0)
+                loss = np.maximum(means[nearest[safe]] - at.mean, 0)
                 # Noise keeps trials off the very limit; where there is none, a reserve does.
                 reserve = np.maximum(_RESERVE - 0.5 * np.sqrt(model.noise_variance(at)), 0)
                 safe[safe] = self.lower(model, at) - loss >= reserve + spare * model.prior_sd

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from safe_tuner.acquisition.methods import check_method
+from safe_tuner.advice.advisor import Advisor
 from safe_tuner.models.builder import ModelBuilder
 from safe_tuner.models.space import Space
 from safe_tuner.safety.safe_set import SafeSet
@@ -20,7 +21,6 @@ from safe_tuner.study.settings import BetaSchedule, Method, Prior, Safety
 from safe_tuner.study.trial import Best, Prediction, Trial, Values
 from safe_tuner.study.variables import Domain, Limit
 from safe_tuner.tuning import loop
-from safe_tuner.tuning.advisor import Advisor
 from safe_tuner.watch.board import Board
 
 if TYPE_CHECKING:

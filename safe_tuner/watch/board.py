@@ -15,7 +15,7 @@ from safe_tuner.watch import curves
 from safe_tuner.watch.painter import Painter
 
 if TYPE_CHECKING:
-    from safe_tuner.tuning.advisor import Advisor
+    from safe_tuner.advice.advisor import Advisor
 
 _EVERY_TRIALS, _EVERY_SECONDS = 10, 5.0
 

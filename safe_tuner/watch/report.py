@@ -12,15 +12,15 @@ from typing import Any
 import jinja2
 
 from safe_tuner import __version__
+from safe_tuner.advice.advisor import Advisor
+from safe_tuner.advice.summary import accuracy, summarise
 from safe_tuner.storage.record import Record
 from safe_tuner.storage.text import write_text
 from safe_tuner.study.checks import describe
 from safe_tuner.study.document import to_document
 from safe_tuner.study.outcome import broken_limits
-from safe_tuner.tuning.advisor import Advisor
 from safe_tuner.watch.board import Board
 from safe_tuner.watch.scene import scene_of
-from safe_tuner.watch.summary import accuracy, summarise
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "torch", "gpytorch", "botorch", "stable-baselines3")
 

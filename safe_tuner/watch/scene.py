@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from safe_tuner.advice.advisor import Advisor
 from safe_tuner.models.space import Array
 from safe_tuner.study.errors import InputError, NothingCertified
 from safe_tuner.study.trial import Trial
-from safe_tuner.tuning.advisor import Advisor
 
 _MOST_SLICES = 6
 

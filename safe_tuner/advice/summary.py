@@ -5,10 +5,10 @@ from statistics import fmean
 from typing import Any
 
 from safe_tuner.acquisition.region import Region
+from safe_tuner.advice.advisor import Advisor
 from safe_tuner.study import review
 from safe_tuner.study.errors import InputError, NothingCertified
 from safe_tuner.study.trial import Trial, Values
-from safe_tuner.tuning.advisor import Advisor
 
 
 def summarise(advisor: Advisor) -> dict[str, Any]:

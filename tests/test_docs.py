@@ -1,0 +1,40 @@
+"""Runs each page's `python` and `sh` blocks in order. A block that begins "# file: NAME" is saved."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path):
+    scripts = {"python": "", "sh": ""}
+    for language, text in blocks(page):
+        if name := re.match(r"# file: (\S+)", text):
+            (tmp_path / name[1]).write_text(text, "utf-8")
+        else:
+            scripts[language] += text
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for command in ([sys.executable, "-c", scripts["python"]], ["bash", "-ec", scripts["sh"]]):
+        done = subprocess.run(
+            command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)

@@ -1,0 +1,81 @@
+import io
+import threading
+
+import bowl
+import numpy as np
+import pytest
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from safe_tuner import AtMost, Measurement, Tuner
+from safe_tuner.watch import events
+from safe_tuner.watch.painter import Painter
+
+
+def logged(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def test_events_appear_at_once_and_resumed_curves_continue(tmp_path):
+    bowl.tuner(2, directory=tmp_path)
+    assert len(logged(tmp_path).Scalars("objective/value")) == 2
+    tuner = bowl.tuner(4, directory=tmp_path)
+    tuner.flush()
+    log, costs = logged(tmp_path), [trial.metrics["cost"] for trial in tuner.trials]
+    curve = log.Scalars("objective/best_so_far")
+    assert [point.step for point in curve] == [1, 2, 3, 4, 5, 6]
+    assert [point.value for point in curve] == pytest.approx(np.minimum.accumulate(costs))
+    expected = "parameters/a metrics/load limits/load safety/violations safety/safe_set_volume gains/ise gains/mes"
+    assert set(expected.split()) <= set(log.Tags()["scalars"])
+    assert log.PluginTagToContent("hparams")
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 6])
+def test_the_picture_shows_a_growing_safe_set(tmp_path, size):
+    names = [f"${i}^" for i in range(size)]
+    tuner = Tuner(
+        dict.fromkeys(names, (0, 1)),
+        dict.fromkeys(names, 0.3),
+        constraints={"s": AtMost(1)},
+        directory=tmp_path,
+    )
+    shaded = []
+    for trials in (2, 15):
+        tuner.run(lambda params: {"s": params[names[0]]}, trials)
+        png = logged(tmp_path).Images("safe_set")[-1].encoded_image_string
+        shaded.append(
+            (np.array(Image.open(io.BytesIO(png))) == (0xBF, 0xE0, 0xF5)).all(axis=2).sum()
+        )
+    assert shaded[1] > shaded[0]
+
+
+def test_ask_and_tell_do_not_wait_for_a_picture(tmp_path, monkeypatch):
+    release = threading.Event()
+    monkeypatch.setattr(Painter, "draw", lambda *_: release.wait(120) and b"")
+    tuner = bowl.tuner(15, directory=tmp_path)
+    assert tuner._board._thread.is_alive()
+    release.set()
+    tuner.flush()
+
+
+def test_a_tensorboard_failure_costs_no_measurement(tmp_path, monkeypatch):
+    monkeypatch.setattr(events, "scalars", lambda *_: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="TensorBoard logging failed"):
+        bowl.tuner(2, directory=tmp_path)
+    assert len(Tuner.load(tmp_path).trials) == 2
+
+
+def test_the_report_is_self_contained_and_names_every_incident_as_text(tmp_path):
+    tuner = bowl.tuner()
+    tuner.run(lambda p: Measurement(bowl.measure(p), traces={"y": [0, p["a"], 1]}), 6)
+    with pytest.warns(UserWarning, match="trial"):
+        tuner.add({"a": 0.9, "b": 0.9}, {"cost": 0, "load": 1.8}, note="<script>alert(1)</script>")
+        tuner.add({"a": 0.9, "b": 0.1}, aborted=True)
+    tuner.report(tmp_path / "report.html", title="<b>arm")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert all(
+        text in page
+        for text in ("load was 1.8, and must be at most 1.1", "<td>aborted</td>", "&lt;script&gt;")
+    )
+    assert not any(text in page for text in ("<script", "<b>", "href="))
