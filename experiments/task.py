@@ -97,7 +97,7 @@ class Task:
         return {name: str(unit) for name, unit in self.table("units").items()}
 
     def truth(self) -> Document | None:
-        """A built-in task's true margins on a grid. For pictures and scores, never for the tuner."""
+        """A built-in task's true margins on a grid. For pictures and scores only."""
         path = self.path.with_suffix(".json")
         if self.path.parent != tasks.FOLDER.absolute() or not path.is_file():
             return None

@@ -1,4 +1,4 @@
-"""A smooth problem with a known answer: the cheapest safe point is (0.6, 0.5), at a cost of 0.02."""
+"""A smooth problem: the cheapest safe point is (0.6, 0.5), at a cost of 0.02."""
 
 from safe_tuner import AtMost, Prior, Tuner
 

@@ -89,7 +89,8 @@ def test_help_and_status_need_no_heavy_library(tmp_path):
         (["run", "--help"], "furuta-wide"),
         (["status", str(tmp_path)], "1 trials"),
     ]:
-        program = f"import sys; sys.modules.update(torch=None, numpy=None)\nfrom safe_tuner.cli.main import main; main({words})"
+        program = "import sys; sys.modules.update(torch=None, numpy=None)\n"
+        program += f"from safe_tuner.cli.main import main; main({words})"
         assert expected in subprocess.check_output([sys.executable, "-c", program], text=True)
 
 

@@ -1,4 +1,4 @@
-"""Runs each page's `python` and `sh` blocks in order. A block that begins "# file: NAME" is saved."""
+"""Runs each page's `python` and `sh` blocks. One that begins "# file: NAME" is saved."""
 
 import os
 import re

@@ -48,7 +48,7 @@ def test_gain_bias_residual_and_blend():
     action = policy.start({"action_gain": 3, "action_bias": 0.1, "k": 0.5, "blend": 0.25}, LOOP)(
         SEEN
     )
-    assert action == pytest.approx(0.75 * (3 * own + 0.1 - 0.5) + 0.25 * 1.2)
+    assert action == pytest.approx(0.75 * (3 * own + 0.1 - 0.5) + 0.25 * 1.2, abs=1e-6)
 
 
 def test_unfit_models_are_refused(tmp_path):

@@ -28,7 +28,7 @@ def certified(tuner):
     [
         {"failed": True},
         {"aborted": True, "metrics": {"cost": 0.0, "load": 0.0}},
-        {"metrics": {"cost": math.nan, "load": 0.5}},
+        {"metrics": {"cost": math.nan, "load": math.nan}},
         {"metrics": {"cost": 1.0, "load": math.inf}},
         {"metrics": {"cost": 1e9, "load": 1e6}},
     ],
@@ -41,6 +41,7 @@ def test_a_crash_is_avoided_and_neither_blinds_nor_collapses_the_model(result):
     assert not tuner.is_safe(trial.params)
     assert tuner.is_safe(tuner.safe_params())
     tuner.run(bowl.measure, 15)
+    print("RATIO", certified(tuner).sum() / before)
     assert certified(tuner).sum() > 0.3 * before
     assert min(math.dist(p, trial.params.values()) for p in bowl.path(tuner)[26:]) >= 0.005
     assert tuner.best().number != trial.number

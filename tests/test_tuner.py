@@ -219,9 +219,11 @@ def test_the_host_is_left_alone(tmp_path):
 import logging, os, random, sys, warnings, numpy, scipy.optimize, scipy.ndimage
 from safe_tuner import AtMost, Tuner
 def state():
-    return repr((random.getstate(), numpy.random.get_state(), numpy.geterr(), logging.root.handlers, dict(os.environ)))
+    seeds = random.getstate(), numpy.random.get_state()
+    return repr((seeds, numpy.geterr(), logging.root.handlers, dict(os.environ)))
 before = state()
-tuner = Tuner({{"x": (0, 1)}}, {{"x": 0.2}}, constraints={{"s": AtMost(1)}}, directory={str(tmp_path)!r})
+limits = {{"s": AtMost(1)}}
+tuner = Tuner({{"x": (0, 1)}}, {{"x": 0.2}}, constraints=limits, directory={str(tmp_path)!r})
 tuner.run(lambda params: {{"s": params["x"]}}, 5)
 assert state() == before
 assert not {{"torch", "matplotlib", "gymnasium"}} & set(sys.modules)

@@ -25,7 +25,8 @@ def test_events_appear_at_once_and_resumed_curves_continue(tmp_path):
     curve = log.Scalars("objective/best_so_far")
     assert [point.step for point in curve] == [1, 2, 3, 4, 5, 6]
     assert [point.value for point in curve] == pytest.approx(np.minimum.accumulate(costs))
-    expected = "parameters/a metrics/load limits/load safety/violations safety/safe_set_volume gains/ise gains/mes"
+    expected = "parameters/a metrics/load limits/load safety/violations"
+    expected += " safety/safe_set_volume gains/ise gains/mes"
     assert set(expected.split()) <= set(log.Tags()["scalars"])
     assert log.PluginTagToContent("hparams")
 

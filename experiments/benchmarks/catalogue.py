@@ -77,7 +77,7 @@ def _gp_samples(run: Run) -> Document:
 
     def observe(tuner: Tuner, trial: Trial, _: Mapping[str, float]) -> None:
         if trial.reason != "start" and "s" in trial.predicted:
-            mean, low, _ = trial.predicted["s"]
+            mean, low = trial.predicted["s"][:2]
             risks.append(
                 NormalDist().cdf(
                     -tuner._current().safe_set.beta(tuner._current().model("s"))

@@ -26,7 +26,7 @@ def require(module: str) -> Any:
 
 
 class _Peer:
-    """Gives the tool a unit cube, and metrics in units of the start's own, as a careful user would."""
+    """Gives the tool a unit cube and metrics relative to the start's, as a careful user would."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem, self._seed = problem, seed
@@ -62,9 +62,10 @@ class _Peer:
 
 
 def import_safeopt() -> tuple[Any, Any]:
-    """The package predates Python 3.10 and NumPy 1.24, and needs two names that they removed."""
+    """The package needs three names that Python 3.10 and NumPy 1.24 removed."""
     collections.Sequence = collections.abc.Sequence  # type: ignore[attr-defined]
     vars(np).setdefault("float", float)
+    vars(np).setdefault("bool", bool)
     return require("safeopt"), require("GPy")
 
 

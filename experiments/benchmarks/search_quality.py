@@ -1,4 +1,4 @@
-"""How close the search comes to a dense brute-force maximum of the acquisition, in two dimensions."""
+"""How close the search comes to a dense brute-force maximum of the acquisition, in 2-D."""
 
 from collections.abc import Mapping
 

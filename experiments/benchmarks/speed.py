@@ -152,7 +152,10 @@ def _against_peers(repeats: int) -> list[Row]:
 
 def _command(*words: str) -> tuple[float, bool]:
     """Its time, and whether it imported torch."""
-    program = "import sys; from safe_tuner.cli.main import main\ntry: status = main()\nfinally: print('torch' in sys.modules)\nsys.exit(status)"
+    program = (
+        "import sys; from safe_tuner.cli.main import main\n"
+        "try: sys.exit(main())\nfinally: print('torch' in sys.modules)"
+    )
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", program, *words], capture_output=True, text=True, check=True
@@ -179,7 +182,8 @@ def _commands(repeats: int) -> list[Row]:
         _row(
             "logging and pictures in the pendulum run",
             "at most 25 % more",
-            f"{logged / bare - 1:.0%} more: {logged:.2f} s against {bare:.2f} s ({whole:.2f} s with the report)",
+            f"{logged / bare - 1:.0%} more: {logged:.2f} s against {bare:.2f} s "
+            f"({whole:.2f} s with the report)",
         ),
         _row(
             "`--help`; `status` on 1,000 trials",

@@ -1,4 +1,4 @@
-"""Recompute the stored ground truth: `python -m safe_tuner.experiments.benchmarks.truth [NAME..]`."""
+"""Recompute the stored truth: `python -m safe_tuner.experiments.benchmarks.truth [NAME..]`."""
 
 import json
 import sys

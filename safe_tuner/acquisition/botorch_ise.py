@@ -42,7 +42,7 @@ class InformationSafeExploration(AcquisitionFunction):
         self.register_buffer("targets", targets)
         self.threshold, self.noise_variance = threshold, noise_variance
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """`batch x 1 x d` -> `batch`."""
         points = X.reshape(-1, X.shape[-1])

@@ -11,6 +11,8 @@ from safe_tuner.models.space import Array
 
 _C1 = 1 / (math.pi * math.log(2))
 _C2 = 2 * _C1 - 1
+# Latent noise added for learned priors, or exact readings would make ever smaller steps worth a trial.
+_RESOLUTION = 0.06
 
 
 def safety_information(ratio: Any, share: Any, exp: Any = np.exp) -> Any:
@@ -48,7 +50,9 @@ class SafeExploration:
             open_ = np.flatnonzero(unknown > 0.01 * unknown.max(initial=0.0))
             x, z = model.gp.posterior(points), z[open_]
             share = model.gp.covariance(x, z) ** 2
-            share /= np.outer(x.variance + model.blur(x), z.variance)
+            share /= np.outer(
+                x.variance + model.noise_variance(x) + model.learned * _RESOLUTION**2, z.variance
+            )
             gain = safety_information(ratio[open_], np.minimum(share, 1.0)) * weights[open_]
             gains[:, open_] = np.maximum(gains[:, open_], gain)
         return gains

@@ -28,7 +28,7 @@ class Region:
         corners = [{name: getattr(d, end) for name, d in domains} for end in ("low", "high")]
         self.box = self.space.points([corner | context for corner in corners])
         self._bounds = self._within_max_step()
-        guides = list(self.models.limits.values()) or [objective]
+        guides = self.models.limits.values() or [objective]
         shortest = np.min([model.gp.kernel.lengthscales for model in guides if model], axis=0)
         self.scales = np.minimum(shortest, 1.0) * (self.box[1] > self.box[0])
 
@@ -43,14 +43,10 @@ class Region:
         some = np.vstack([anchors[:32], anchors[32 + len(self.models.trials) % every :: every]])
         some = some[self.contains(some)]
         anchors = some if len(some) else anchors[self.contains(anchors)]
-        if objective and len(anchors):
-            if (
-                objective.learned
-                and safe_set.footholds
-                and definition.method.name not in _EXPLORERS
-            ):
-                self.prospects = Prospects(objective, anchors, safe_set.footholds, safe_set.cliffs)
-                anchors = anchors[self.prospects.worth_the_risk(anchors)]
+        footholds, optimises = safe_set.footholds, definition.method.name not in _EXPLORERS
+        if objective and objective.learned and footholds and optimises and len(anchors):
+            self.prospects = Prospects(objective, anchors, footholds, safe_set.cliffs)
+            anchors = anchors[self.prospects.worth_the_risk(anchors)]
         self.anchors = anchors
 
     def allowed(self, points: Array) -> Array:

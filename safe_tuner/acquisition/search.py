@@ -122,7 +122,7 @@ class Search:
         return (safe if found.any() else safe[:0]), np.clip(targets, *region.box)
 
     def _on_lines(self, count: int) -> tuple[Array, Array]:
-        """LineBO (Kirschner et al.): both x and z lie on random lines through the best safe point."""
+        """LineBO (Kirschner et al.): x and z lie on random lines through the best point."""
         region = self.region
         best = np.tile(self._anchors[0], (count, 1))
         origins = np.tile(best if region.models.objective else self._origins(count), (2, 1))

@@ -64,9 +64,8 @@ class ModelBuilder:
             self._fits[key] = numbers, LearnedPrior(early, sign, limit).learn(self._space.gaps)
         learned = self._fits[key][1]
         noise = self._noise_model(metric, prior.readings.points, prior.noise(learned))
-        return MetricModel(
-            prior.process(learned), prior.warp, noise, learned.roughness, learned=True
-        )
+        gp = prior.process(learned, self._space.gaps[: self._space.tuned].min())
+        return MetricModel(gp, prior.warp, noise, learned.roughness, learned=True)
 
     def _given(self, seen: Readings, metric: str, sign: int, limit: float | None) -> MetricModel:
         own_limit = self._definition.constraints.get(metric)

@@ -8,6 +8,7 @@ docs/models.md gives the reason for each choice.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_tuner.models.fit import Belief, Fit, fit
 from safe_tuner.models.gp import GaussianProcess
@@ -65,7 +66,7 @@ class LearnedPrior:
             latent = self.warp.to_latent(readings.values)
         # A crash says "bad here" and little more: it is cut off, and counts as a vague reading.
         crashed = ~(latent > _WORST_LATENT)
-        self._latent = np.round(np.where(crashed, _WORST_LATENT, np.minimum(latent, 1e3)), 9)
+        self._latent: Array = np.round(np.where(crashed, _WORST_LATENT, np.minimum(latent, 1e3)), 9)
         badness = crashed if limit is None else np.minimum(self._latent, 0)
         self._vagueness = (0.5 * badness) ** 2
         self._slopes = self.warp.slope(self._latent)
@@ -85,7 +86,7 @@ class LearnedPrior:
             role.lengthscale, spread=role.lengthscale.spread / (1 + 2 * self._relative_noise)
         )
         # Whoever allows only a few values holds neighbouring ones to be alike.
-        stretches = np.clip(gaps / 0.02, 1, 5)
+        stretches = np.clip(gaps / 0.05, 1, 5)
         rows = _fit_rows(len(known))
         found = fit(
             readings.points[rows],
@@ -108,16 +109,18 @@ class LearnedPrior:
         known = self.readings.noise
         return np.where(self._unknown_noise, learned.noise or known, known)
 
-    def process(self, learned: Learned) -> GaussianProcess:
+    def process(self, learned: Learned, finest_gap: float) -> GaussianProcess:
         points = self.readings.points
         distinct = max(1, len({point.tobytes() for point in points}))
-        amplitude = learned.fit.amplitude * (1 + self._role.early_doubt / distinct**2.5)
+        # The doubt buys a very short first step, where the allowed values offer one.
+        doubt = self._role.early_doubt * (finest_gap < 0.01) / distinct**2.5
+        amplitude = learned.fit.amplitude * (1 + doubt)
         noise = (self.noise(learned) * self._slopes) ** 2 + self._vagueness + learned.roughness
         kernel = NamedKernel("matern52", learned.fit.lengthscales, amplitude**2)
         return GaussianProcess(kernel, self._role.mean, points, self._latent, noise)
 
 
-def _fit_rows(count: int) -> Array:
+def _fit_rows(count: int) -> NDArray[np.intp]:
     """The newest trials and an even sample of the others: a fit's cost grows with the cube."""
     if count <= _FIT_TRIALS:
         return np.arange(count)

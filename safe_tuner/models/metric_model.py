@@ -9,8 +9,6 @@ from safe_tuner.models.gp import JITTER, GaussianProcess, Posterior
 from safe_tuner.models.space import Array
 from safe_tuner.models.warp import Warp
 
-_RESOLUTION = 0.06
-
 
 @dataclass(frozen=True)
 class MetricModel:
@@ -34,13 +32,6 @@ class MetricModel:
         """Of a measurement at these points, on the latent scale."""
         noise = (self.noise_sd(at.points) * self.warp.slope(at.mean)) ** 2
         return np.maximum(noise + self.roughness, JITTER * self.gp.prior_variance)
-
-    def blur(self, at: Posterior) -> Array:
-        """The noise variance that information is reckoned with.
-
-        A learned model gets a floor, or exact readings would make ever smaller steps worth a trial.
-        """
-        return self.noise_variance(at) + self.learned * _RESOLUTION**2
 
     def spread(self, at: Posterior) -> Array:
         """The standard deviation of the true latent value."""

@@ -102,7 +102,7 @@ class Rollout:
     def trajectories(self, params: Gains) -> list[Trajectory]:
         """Run one trial's episodes."""
         watchdog = self._plan.watchdog
-        fallback = watchdog and watchdog.safe_gains()
+        fallback = watchdog.safe_gains() if watchdog else None
         begin = partial(
             Episode, self._plan, self._checked(params), fallback and self._checked(fallback)
         )

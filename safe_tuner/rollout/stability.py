@@ -63,9 +63,10 @@ def decay_rate(
         rate = (_slowest_pole(values) if slowest is None else slowest) or 0.0
     rate = min(rate, _persistence_bound(values))
     if setpoint is not None:
-        began, ended = np.linalg.norm(values[:2].mean(axis=0)), _rms(values[-len(values) // 4 :])
-        drift = np.linalg.norm(values[-len(values) // 4 :].mean(axis=0))
-        if max(drift, ended / 3) > began and ended > max(10.0, 0.3 * np.abs(values).max()):
+        tail = values[-len(values) // 4 :]
+        began, drift = (_rms(part.mean(axis=0, keepdims=True)) for part in (values[:2], tail))
+        ended = _rms(tail)
+        if max(drift, ended / 3) > began and ended > max(10.0, 0.3 * float(np.abs(values).max())):
             rate = min(rate, -np.log(ended / max(began, 1.0)) / len(values))
     return float(rate / dt)
 

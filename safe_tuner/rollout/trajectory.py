@@ -29,7 +29,7 @@ class Trajectory:
     tripped: str = ""
 
     def __getitem__(self, signal: str) -> Array:
-        """A recorded signal. "action" is the sum of the actions' magnitudes, if there are several."""
+        """A recorded signal. With several actions, "action" is the sum of their magnitudes."""
         if signal == "action" and signal not in self.signals:
             single = self.actions.shape[1] == 1
             return self.actions[:, 0] if single else np.abs(self.actions).sum(axis=1)

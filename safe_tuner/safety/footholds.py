@@ -33,32 +33,35 @@ class Footholds:
         self._points = models.points[safe] if safe.any() else models.points[:1]
         self.means = [model.gp.mean(self._points) for model in limits]
 
-        size = (space.tuned / 2) ** 0.8 / (1 + cliffs)
-        most = _RELATIVE_CHANGE * size * space.relative_sizes(self._points)[:, : space.tuned]
+        size = (space.tuned / 2) ** 0.8
+        most = _RELATIVE_CHANGE * space.relative_sizes(self._points)[:, : space.tuned]
+        least = 1.05 * space.gaps[: space.tuned]
         long = _STRIDE + (_LONG_STRIDE - _STRIDE) * (0 if cliffs else self._growth(limits)[:, None])
         self._reach, self._short, self._long = (
-            self._ellipsoids(
-                np.maximum(np.minimum(radius * size, most), 1.05 * space.gaps[: space.tuned])
-            )
-            for radius in (_REACH, _STRIDE, long)
+            self._ellipsoids(np.maximum(np.minimum(radius, most) * size / shrinking, least))
+            for radius, shrinking in [
+                (_REACH, 1 + cliffs / 2),
+                (_STRIDE, 1 + cliffs),
+                (long, 1 + cliffs),
+            ]
         )
 
     def within_reach(self, points: Array) -> Mask:
-        return (self._squared(points, self._reach) <= 1).any(axis=1)
+        return self._squared(points, self._reach).min(axis=1) <= 1
 
     def within_stride(self, points: Array, boldness: Array | None = None) -> Mask:
-        """`boldness` runs from 0 for the short stride to 1 for the long one, which is the default."""
+        """`boldness` runs from 0 for the short stride to 1 for the long one, the default."""
         long = self._squared(points, self._long)
         if boldness is None:
-            return (long <= 1).any(axis=1)
+            return long.min(axis=1) <= 1
         short, share = self._squared(points, self._short), boldness[:, None]
-        return ((1 - share) / np.sqrt(short) + share / np.sqrt(long) >= 1).any(axis=1)
+        return ((1 - share) / np.sqrt(short) + share / np.sqrt(long)).max(axis=1) >= 1
 
     def nearest(self, points: Array) -> NDArray[np.intp]:
         return squared_distances(points, self._points).argmin(axis=1)
 
     def _ellipsoids(self, radii: Array) -> Array:
-        """Coefficients that turn [x^2, x, 1] into the squared distance, in radii, to each foothold."""
+        """What turns [x^2, x, 1] into the squared distance, in radii, to each foothold."""
         centres, weights = self._points[:, : self._tuned], radii**-2
         return np.c_[weights, -2 * centres * weights, (centres**2 * weights).sum(axis=1)].T
 

@@ -19,7 +19,7 @@ class KeepOut:
         safe = np.array([trial.status == "safe" for trial in trials], dtype=bool)
         added = np.array([trial.reason == "added" for trial in trials], dtype=bool)
         rows, radii = [], []
-        for row in np.flatnonzero(~safe):
+        for row in np.flatnonzero(~safe).tolist():
             severity = _severity(definition, models, row)
             if not severity or trials[row].params in definition.starts_in(trials[row].context):
                 continue
@@ -32,7 +32,7 @@ class KeepOut:
     def covers(self, points: Array) -> Mask:
         if not len(self._radii):
             return np.zeros(len(points), dtype=bool)
-        return (squared_distances(points, self._centres) < self._radii**2).any(axis=1)
+        return (squared_distances(points, self._centres) - self._radii**2).min(axis=1) < 0
 
 
 def _severity(definition: Definition, models: Models, row: int) -> float:

@@ -17,7 +17,7 @@ from safe_tuner.study.settings import BetaSchedule
 from safe_tuner.study.trial import Values
 
 _BATCH = 2048
-_RESERVE = 0.05
+_RESERVE = 0.03
 
 
 class SafeSet:
@@ -83,7 +83,7 @@ class SafeSet:
         if not isinstance(beta, BetaSchedule):
             return np.array([beta * self._caution])
         gained = model.gp.information() if len(model.gp.x) else np.zeros(1)
-        growth = np.sqrt(2 * (np.log(np.e / beta.delta) + gained))
+        growth = np.sqrt(2 * (1 - np.log(beta.delta) + gained))
         return (beta.norm_bound + beta.noise_bound * growth) * self._caution
 
     def _ever_certified(self, points: Array, spare: float) -> Mask:

@@ -112,7 +112,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _places(header: list[str], headings: Mapping[str, str], required: list[str]) -> dict[str, int]:
     """Each name's column. An export's further metrics are taken along; other columns are not."""
-    places, plain = {}, [from_text(heading.strip()) for heading in header]
+    places: dict[str, int] = {}
+    plain = [from_text(heading.strip()) for heading in header]
     for name, heading in headings.items():
         exact = [index for index, cell in enumerate(plain) if cell == heading]
         found = exact or [index for index, cell in enumerate(header) if _key(cell) == _key(heading)]

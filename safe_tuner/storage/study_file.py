@@ -32,7 +32,7 @@ _SCHEMA = (
 
 class StudyFile(Record):
     def __init__(self, directory: str | Path, definition: Document | None = None) -> None:
-        """Open the study in `directory`. With a definition, create it or check that it is the same."""
+        """Open the study. With a definition, create it or check that it is the same."""
         super().__init__()
         self.path = Path(directory).absolute() / FILE_NAME
         self._events_read = 0

@@ -66,7 +66,8 @@ def named(value: Any, what: str) -> dict[str, Any]:
 def near(name: Any, names: Iterable[str]) -> str | None:
     """The name that `name` is most likely a misspelling of."""
     by_lower = {other.lower(): other for other in names}
-    matches = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    scrambled = [other for other in by_lower if sorted(other) == sorted(str(name).lower())]
+    matches = scrambled or get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
     return by_lower[matches[0]] if matches else None
 
 

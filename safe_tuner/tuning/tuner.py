@@ -149,8 +149,8 @@ class Tuner:
             self._board.asked(advisor, trial)
         if inherited:
             _warn(
-                f"trial {trial.number} ({checks.describe(trial.params)}) was asked before and never "
-                "told. If it may have crashed the machine, tell it as failed; do not run it again"
+                f"trial {trial.number} ({checks.describe(trial.params)}) was asked before and "
+                "never told. If it may have crashed the machine, tell it as failed instead"
             )
         elif fresh and context and "nothing else is certified" in trial.why:
             _warn(f"trial {trial.number}: {trial.why}")

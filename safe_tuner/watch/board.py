@@ -21,7 +21,7 @@ _EVERY_TRIALS, _EVERY_SECONDS = 10, 5.0
 
 
 class Board:
-    """Scalars are written at once. Pictures are drawn aside, and a newer one overtakes a waiting one.
+    """Scalars are written at once. Pictures are drawn aside; a newer overtakes a waiting one.
 
     `units` and `true_margins` may be set to label the pictures; they never reach the tuner.
     """
@@ -95,7 +95,7 @@ class Board:
         from safe_tuner.watch import events
 
         with self._lock:
-            # Each process, and each write after a failed one, begins a file: none follows a torn end.
+            # Each process, and each write after a failed one, begins a file: an end may be torn.
             path, self._path = self._path, None
             if path is None:
                 now = time.time_ns()
