@@ -41,8 +41,7 @@ def test_a_crash_is_avoided_and_neither_blinds_nor_collapses_the_model(result):
     assert not tuner.is_safe(trial.params)
     assert tuner.is_safe(tuner.safe_params())
     tuner.run(bowl.measure, 15)
-    print("RATIO", certified(tuner).sum() / before)
-    assert certified(tuner).sum() > 0.3 * before
+    assert certified(tuner).sum() > 0.5 * before
     assert min(math.dist(p, trial.params.values()) for p in bowl.path(tuner)[26:]) >= 0.005
     assert tuner.best().number != trial.number
     assert tuner.best().metrics["cost"] < 0.1

@@ -11,7 +11,7 @@ from safe_tuner.models.space import Array
 
 _C1 = 1 / (math.pi * math.log(2))
 _C2 = 2 * _C1 - 1
-# Latent noise added for learned priors, or exact readings would make ever smaller steps worth a trial.
+# Latent noise added for learned priors: exact readings would make ever smaller steps worth a trial.
 _RESOLUTION = 0.06
 
 

@@ -13,10 +13,10 @@ from safe_tuner.models.space import Array, Mask
 from safe_tuner.safety.footholds import Footholds
 
 _GOOD = 0.2  # the shortfall of gains that count as good
-_STEEPEST = 5.0  # the further shortfall that is tolerated per range of distance from them
-_WORST, _WORST_AFTER_A_CLIFF = 1.4, 0.25
+_STEEPEST = 6.0  # the further shortfall that is tolerated per range of distance from them
+_WORST, _WORST_AFTER_A_CLIFF = 1.15, 0.25
 _BOLD_GAIN = 0.12  # the predicted improvement that earns the long stride
-_LEAST_WORTH = 0.2
+_LEAST_WORTH = 0.3
 
 
 class Prospects:

@@ -86,7 +86,7 @@ class LearnedPrior:
             role.lengthscale, spread=role.lengthscale.spread / (1 + 2 * self._relative_noise)
         )
         # Whoever allows only a few values holds neighbouring ones to be alike.
-        stretches = np.clip(gaps / 0.05, 1, 5)
+        stretches = np.clip(gaps / 0.025, 1, 6)
         rows = _fit_rows(len(known))
         found = fit(
             readings.points[rows],
