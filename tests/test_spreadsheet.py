@@ -95,3 +95,11 @@ def test_an_export_imports_back_and_formulas_stay_text(cli, file):
     assert not [cell for row in rows for cell in row if cell.startswith(("=", "@"))]
     assert "already holds" in cli("import", "second", file, status=2).err
     assert "--force" in cli("export", "first", file, status=2).err
+
+
+def test_a_sheet_that_has_grown_adds_only_its_new_rows(cli):
+    tuner = bowl.tuner(directory="study")
+    for content in (CLEAN, CLEAN + "0.3,0.5,-2,0.8\n0.1,0.1,1,0.2\n"):
+        Path("past.csv").write_text(content)
+        cli("import", "study", "past.csv")
+    assert [trial.params["a"] for trial in tuner.trials] == [0.2, 0.3, 0.3, 0.1]

@@ -32,6 +32,7 @@ def test_it_finds_the_safe_optimum_with_certified_trials_only(given):
             assert trial.predicted["load"].high <= 1.1
         tuner.tell(trial, bowl.measure(trial.params))
     assert {trial.status for trial in tuner.trials} == {"safe"}
+    assert not tuner.is_safe({"a": -0.01, "b": 0.2})
     best = tuner.best()
     assert best.metrics["cost"] < 0.05
     assert best.interval[0] <= best.metrics["cost"] <= best.interval[1]
@@ -97,7 +98,7 @@ def test_a_log_range_is_searched_by_factors():
 def test_discrete_values_are_exact_and_certified_after_rounding():
     allowed = [round(0.1 * i, 1) for i in range(11)]
     tuner = bowl.tuner(parameters={"a": Range(0, 1, step=0.05), "b": OneOf(allowed)})
-    for _ in range(25):
+    for _ in range(40):
         trial = tuner.ask()
         assert trial.params["a"] == round(round(trial.params["a"] * 20) / 20, 2)
         assert trial.params["b"] in allowed

@@ -1,6 +1,7 @@
 """The verbs that need the record and no model: status, import and export."""
 
 from argparse import Namespace
+from collections import Counter
 from dataclasses import replace
 
 from safe_tuner.cli import words
@@ -67,14 +68,15 @@ def import_trials(options: Namespace) -> None:
     read = read_trials(options.file, definition, columns, options.decimal, options.encoding)
     with study.changing():
         before = len(study.finished)
-        outcome.check_room(before + len(read))
-        # The same readings twice would pass for proof that there is no noise.
-        if set(map(_readings, read)) <= set(map(_readings, study.finished)):
+        new = _not_yet_in(study.finished, read)
+        if not new:
             raise InputError(f"the study already holds every trial of {options.file}")
-        study.write([replace(trial, number=n) for n, trial in enumerate(read, study.next_number)])
+        outcome.check_room(before + len(new))
+        study.write([replace(trial, number=n) for n, trial in enumerate(new, study.next_number)])
     Board(options.directory, definition).told(study.finished, first=before)
-    data = review.tally(definition, read)
-    words.answer(options, data, f"imported {words.counts(data)}")
+    data = review.tally(definition, new) | {"already_there": len(read) - len(new)}
+    skipped = f" ({data['already_there']} more were there already)" if data["already_there"] else ""
+    words.answer(options, data, f"imported {words.counts(data)}{skipped}")
 
 
 def export(options: Namespace) -> None:
@@ -100,5 +102,15 @@ def _open(options: Namespace) -> tuple[StudyFile, Definition]:
     return study, define(**arguments_without_code(study.definition))
 
 
-def _readings(trial: Trial) -> str:
-    return repr((sorted(trial.inputs.items()), sorted(trial.metrics.items())))
+def _not_yet_in(held: list[Trial], read: list[Trial]) -> list[Trial]:
+    """The same readings imported twice would pass for proof that there is no noise."""
+
+    def readings(trial: Trial) -> str:
+        return repr((sorted(trial.inputs.items()), sorted(trial.metrics.items())))
+
+    unmatched, new = Counter(map(readings, held)), []
+    for trial in read:
+        unmatched[readings(trial)] -= 1
+        if unmatched[readings(trial)] < 0:
+            new.append(trial)
+    return new

@@ -48,6 +48,9 @@ class MetricModel:
         """By how many standard deviations a reading misses the prediction; negative is worse."""
         at = self.gp.posterior(point[None])
         latent = self.warp.to_latent(np.array([value]))
+        # A learned model can be sure of digits that do not matter.
+        if self.learned and abs(value - self.warp.to_metric(at.mean)[0]) < 0.1 * self.warp.unit:
+            return 0.0
         noise = self.noise_variance(at)
         if noise_sd is not None:
             noise = (noise_sd * self.warp.slope(at.mean)) ** 2 + self.roughness

@@ -33,7 +33,7 @@ class Footholds:
         self._points = models.points[safe] if safe.any() else models.points[:1]
         self.means = [model.gp.mean(self._points) for model in limits]
 
-        size = (space.tuned / 2) ** 0.8
+        size = max(1.0, space.tuned / 2) ** 0.8
         most = _RELATIVE_CHANGE * space.relative_sizes(self._points)[:, : space.tuned]
         least = 1.05 * space.gaps[: space.tuned]
         long = _STRIDE + (_LONG_STRIDE - _STRIDE) * (0 if cliffs else self._growth(limits)[:, None])

@@ -20,7 +20,8 @@ _MOST_BYTES = 20 * 2**20
 _HEADER_WITHIN = 50
 _DELIMITERS = (",", ";", "\t", "|")
 _NO_RESULT = ("open", "abandoned", "withdrawn")
-_STATUSES = {name: name for name in (*FINISHED, *_NO_RESULT)} | {"": "safe", "ok": "safe"}
+_STATUSES = {name: name for name in (*FINISHED, *_NO_RESULT)} | {"crashed": "failed"}
+_STATUSES |= dict.fromkeys(("", "ok", "done", "good"), "safe")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ def read_trials(
     headings = {name: name for name in required + optional}
     for name, heading in (columns or {}).items():
         headings[checks.known(name, headings, "name in --column:")] = heading
+    # An empty heading says that a column such as "status" means something else in this file.
+    headings = {name: h for name, h in headings.items() if h or name in required}
     try:
         table = _find_table(text, [headings[name] for name in required])
         outcome.check_room(len(table.rows))

@@ -49,10 +49,10 @@ class StudyFile(Record):
 
     def insist(self, name: str, document: Document) -> None:
         """Store the document, or refuse it if another is stored under that name."""
-        with self._transaction("IMMEDIATE") as connection:
-            connection.execute(
-                "INSERT OR IGNORE INTO documents VALUES (?,?,?)", (name, *_row(document))
-            )
+        if self.document(name) is None:
+            with self._transaction("IMMEDIATE") as connection:
+                query = "INSERT OR IGNORE INTO documents VALUES (?,?,?)"
+                connection.execute(query, (name, *_row(document)))
         if changes := differences(self.document(name), json.loads(_row(document)[0])):
             raise InputError(
                 f"{self.path.parent} holds a different study: {'; '.join(changes[:5])}. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from math import inf
 from statistics import NormalDist
 from typing import Any
 
@@ -9,7 +10,7 @@ from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.settings import BetaSchedule, Method, Prior, Safety
 from safe_tuner.study.trial import Values
-from safe_tuner.study.variables import Domain, Limit, checked_domain, checked_value
+from safe_tuner.study.variables import Domain, Limit, Range, checked_domain, checked_value
 
 MAX_INPUTS = 50
 MAX_LIMITS = 20
@@ -64,8 +65,11 @@ class Definition:
         }
         return replace(self, **ordered)
 
-    def checked_params(self, given: Any) -> Values:
-        return _checked_values(given, self.parameters, "parameter")
+    def checked_params(self, given: Any, within_box: bool = True) -> Values:
+        domains = (
+            self.parameters if within_box else dict.fromkeys(self.parameters, Range(-inf, inf))
+        )
+        return _checked_values(given, domains, "parameter")
 
     def checked_context(self, given: Any) -> Values:
         return _checked_values(given, self.contexts, "context")
@@ -135,7 +139,7 @@ def _domains(given: Any, kind: str) -> dict[str, Domain]:
     return {name: checked_domain(domain, f"{kind} {name!r}") for name, domain in pairs}
 
 
-def _checked_values(given: Any, domains: dict[str, Domain], kind: str) -> Values:
+def _checked_values(given: Any, domains: Mapping[str, Domain], kind: str) -> Values:
     values = checks.named(given, f"the {kind}s")
     checks.exactly(values, domains, kind)
     return {name: checked_value(values[name], domains[name], repr(name)) for name in domains}

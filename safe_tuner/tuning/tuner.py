@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from safe_tuner.acquisition.methods import check_method
 from safe_tuner.advice.advisor import Advisor
@@ -254,14 +254,20 @@ class Tuner:
 
     def is_safe(self, params: Named, context: Named | None = None) -> bool:
         """Whether these gains are a start, or certified right now."""
-        params, context = self._checked(params, context)
+        params = self._definition.checked_params(params, within_box=False)
+        context = self._definition.checked_context(context)
+        if any(
+            not d.low <= params[name] <= d.high for name, d in self._definition.parameters.items()
+        ):
+            return False
         advisor = self._current()
         stopped = review.stop_reason(self._definition, advisor.models.trials, context)
         return not stopped and advisor.safe_set.contains(params, context)
 
     def predict(self, params: Named, context: Named | None = None) -> dict[str, Prediction]:
         """Each metric's expected value at these gains, with its interval."""
-        return self._current().predict(*self._checked(params, context))
+        params = self._definition.checked_params(params)
+        return self._current().predict(params, self._definition.checked_context(context))
 
     def model(self, metric: str) -> "Model":
         """A metric's current process as a BoTorch model; see docs/models.md for its scale."""
@@ -292,9 +298,6 @@ class Tuner:
             models = self._builder.build(self._record.finished)
             self._cached = revision, Advisor(SafeSet(self._definition, self._space, models))
         return self._cached[1]
-
-    def _checked(self, params: Any, context: Any) -> tuple[Values, Values]:
-        return self._definition.checked_params(params), self._definition.checked_context(context)
 
     def _check_room(self, count: int) -> None:
         outcome.check_room(len(self._record.finished) + count)
