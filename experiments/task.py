@@ -39,9 +39,18 @@ class Task:
             path = (
                 tasks.FOLDER / f"{checks.known(str(name_or_path), tasks.built_in(), 'task')}.toml"
             )
-        text = read_text(path, _MOST_BYTES)
+        try:
+            text, is_unicode = read_text(path, _MOST_BYTES, "utf-8"), True
+        except InputError:  # A code page does no harm as long as it stays in the comments.
+            text, is_unicode = read_text(path, _MOST_BYTES, "latin-1"), False
         try:
             task = cls(path.absolute(), tomllib.loads(text))
+            if not (
+                is_unicode or json.dumps(task.document, ensure_ascii=False, default=str).isascii()
+            ):
+                raise InputError(
+                    "its names or values are in an unknown code page; save it as UTF-8"
+                )
             for key in task.document:
                 checks.known(key, [*SETTINGS, *_SIMULATION, "measure", "trials", "units"], "key")
             checks.whole(task.trials, "trials", least=1)

@@ -161,3 +161,10 @@ def test_a_rig_gets_the_trials_that_python_gets(cli, monkeypatch):
     assert "withdrawn,improve,typo" in cli("export", "study", "--all").out.replace(
         "expand", "improve"
     )
+
+
+def test_a_code_page_is_accepted_in_comments_and_never_guessed_in_values(cli):
+    Path("task.toml").write_bytes(f"# Prüfstand\n{bowl.TOML}".encode("cp1252"))
+    cli("init", "study", "task.toml")
+    Path("task.toml").write_bytes(f'{bowl.TOML}[units]\nload = "°C"'.encode("gbk"))
+    assert "save it as UTF-8" in cli("init", "other", "task.toml", status=2).err

@@ -65,6 +65,7 @@ def test_options_settle_headings_code_pages_and_decimal_marks(tmp_path):
         ("a;b;cost;load\n0;0;1.500;1\n", "could be 1.5 or 1500"),
         ("a,b,cost,cost,load\n0,0,1,2,1\n", "2 columns"),
         ("a,b,cost,load\n", "no trials"),
+        ("day,a,b,cost,load\n1,0,0,1,1\nTotal,0,0,1,1\n", "row 3: 'Total' looks like a summary"),
         ("", "empty"),
         (b"PK\x03\x04", "workbook"),
         ("a,b,cost,load\n" + "0,0,0,0\n" * 5001, "at most 5000"),

@@ -14,7 +14,7 @@ _CONTENDERS = 96
 _DRAWS = 24
 # For learned priors, latent noise is added except where a real gain is predicted: without it, exact
 # readings would keep the last digits of the optimum worth a trial for ever.
-_RESOLUTION, _REAL_GAIN = 0.08, 0.01
+_RESOLUTION, _REAL_GAIN = 0.06, 0.01
 _GAPS = np.linspace(-4, 7, 221)
 _NOISE_SHARES = np.linspace(0, 1, 41)
 

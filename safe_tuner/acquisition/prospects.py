@@ -15,7 +15,7 @@ from safe_tuner.safety.footholds import Footholds
 _GOOD = 0.2  # the shortfall of gains that count as good
 _STEEPEST = 6.0  # the further shortfall that is tolerated per range of distance from them
 _WORST, _WORST_AFTER_A_CLIFF = 1.15, 0.25
-_BOLD_GAIN = 0.12  # the predicted improvement that earns the long stride
+_BOLD_GAIN = 0.1  # the predicted improvement that earns the long stride
 _LEAST_WORTH = 0.3
 
 

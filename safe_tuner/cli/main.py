@@ -1,5 +1,6 @@
 """The entry point: exit status 0 for done, 2 for bad input, 1 for anything else."""
 
+import io
 import os
 import sys
 import warnings
@@ -15,6 +16,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices are small: more threads only get in each other's way.
     if "numpy" not in sys.modules:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal lacks is no error.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = build_parser().parse_args(arguments)
         # Imported only now, so that each verb waits for no library but its own.

@@ -17,7 +17,7 @@ _REACH, _STRIDE, _LONG_STRIDE = 0.2, 0.035, 0.15
 # Gain margins are factors: a gain that keeps one sign changes by at most this share of itself.
 _RELATIVE_CHANGE = 0.2
 # Growth of the margins, in widest margins per range, from which strides lengthen and are longest.
-_SLOW_GROWTH, _FAST_GROWTH = 0.2, 0.6
+_SLOW_GROWTH, _FAST_GROWTH = 0.1, 0.5
 _BASELINE = 0.08
 
 

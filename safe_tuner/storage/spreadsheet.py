@@ -19,6 +19,7 @@ from safe_tuner.study.trial import FINISHED, Measurement, Trial
 _MOST_BYTES = 20 * 2**20
 _HEADER_WITHIN = 50
 _DELIMITERS = (",", ";", "\t", "|")
+_SUMMARIES = ("total", "totals", "subtotal", "grand_total", "sum", "summe", "mean", "average")
 _NO_RESULT = ("open", "abandoned", "withdrawn")
 _STATUSES = {name: name for name in (*FINISHED, *_NO_RESULT)} | {"crashed": "failed"}
 _STATUSES |= dict.fromkeys(("", "ok", "done", "good"), "safe")
@@ -143,6 +144,10 @@ def _trial(
     cells = {name: row[index] for name, index in places.items()}
     note, said = from_text(cells.pop("note", "")), cells.pop("status", "").strip().lower()
     try:
+        if _key(row[0]).rstrip(":") in _SUMMARIES:
+            raise InputError(
+                f"{row[0].strip()!r} looks like a summary, not a trial; delete the row"
+            )
         status = _STATUSES[checks.known(said, _STATUSES, "status")]
         if status in _NO_RESULT:
             return None
