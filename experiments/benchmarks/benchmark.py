@@ -18,7 +18,9 @@ class Run(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"{self.case}_{self.method}_seed{self.seed}_{self.trials}".replace(" ", "-")
+        return f"{self.case}_{self.method}_seed{self.seed}_{self.trials}".replace(" ", "-").replace(
+            "'", ""
+        )
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,8 @@ def _gp_samples(run: Run) -> Document:
 
 
 def _paper_pendulum(run: Run) -> Document:
-    problem = paper_problems.pendulum()
+    own = run.case == "learned prior"
+    problem = task_problem(Task.load("pendulum")) if own else paper_problems.pendulum()
     tuner, margins = _tuner(problem, run), (Task.load("pendulum").truth() or {})["margins"]
     snapshots = {}
 
@@ -181,9 +182,9 @@ BENCHMARKS = {
         regret_at=(200,),
     ),
     "paper-pendulum": Benchmark(
-        "the pendulum's safe set under ISE with the paper's prior",
+        "the pendulum's safe set under ISE, with the paper's prior and with ours",
         _paper_pendulum,
-        {"pendulum": 50},
+        {"the paper's prior": 50, "learned prior": 50},
         ("ise",),
         seeds=10,
     ),

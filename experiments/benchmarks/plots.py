@@ -12,7 +12,9 @@ from safe_tuner.study.document import Document
 
 
 def draw(benchmark: Benchmark, results: Results, path: Path) -> None:
-    snapshots = next((r["snapshots"] for r in results.values() if r.get("snapshots")), None)
+    snapshots = {
+        run.case: r["snapshots"] for run, r in sorted(results.items()) if r.get("snapshots")
+    }
     figure = _safe_sets(snapshots) if snapshots else _regrets(benchmark, results)
     figure.savefig(path, dpi=90)
 
@@ -36,23 +38,25 @@ def _regrets(benchmark: Benchmark, results: Results) -> Figure:
     return figure
 
 
-def _safe_sets(snapshots: Document) -> Figure:
+def _safe_sets(cases: dict[str, Document]) -> Figure:
     task = Task.load("pendulum")
     margins, box = np.array((task.truth() or {})["margins"]), task.definition().parameters
     extent = tuple(end for domain in box.values() for end in (domain.low, domain.high))
-    figure = Figure((3.4 * (len(snapshots) + 1), 3.5), layout="constrained")
-    truth, *panels = figure.subplots(1, len(snapshots) + 1, sharex=True, sharey=True)
-    truth.contourf(margins, [0, np.inf], colors="#bfe0f5", extent=extent)
-    truth.set(title="true safe set", ylabel=list(box)[1])
-    for axes, (number, snapshot) in zip(panels, snapshots.items(), strict=True):
-        axes.contourf(snapshot["certified"], [0.5, 2], colors="#bfe0f5", extent=extent)
-        points = np.array(snapshot["trials"])
-        axes.plot(*points[:-1].T, "k.", markersize=2, label="trials")
-        axes.plot(*points[0], "X", color="orange", label="start")
-        axes.plot(*points[-1], "go", markersize=4, label="next")
-        axes.set_title(f"certified at trial {number}")
+    columns = 1 + len(next(iter(cases.values())))
+    figure = Figure((3.3 * columns, 3.1 * len(cases)), layout="constrained")
+    rows = figure.subplots(len(cases), columns, sharex=True, sharey=True, squeeze=False)
+    for (truth, *panels), (case, snapshots) in zip(rows, cases.items(), strict=True):
+        truth.contourf(margins, [0, np.inf], colors="#bfe0f5", extent=extent)
+        truth.set(title="true safe set", ylabel=list(box)[1])
+        for axes, (number, snapshot) in zip(panels, snapshots.items(), strict=True):
+            axes.contourf(snapshot["certified"], [0.5, 2], colors="#bfe0f5", extent=extent)
+            points = np.array(snapshot["trials"])
+            axes.plot(*points[:-1].T, "k.", markersize=2, label="trials")
+            axes.plot(*points[0], "X", color="orange", label="start")
+            axes.plot(*points[-1], "go", markersize=4, label="next")
+            axes.set_title(f"{case}, trial {number}")
     for axes in figure.axes:
         axes.contour(margins, [0], colors="k", linewidths=0.8, extent=extent)
-        axes.set_xlabel(next(iter(box)))
-    panels[-1].legend(loc="upper left")
+    figure.supxlabel(next(iter(box)), fontsize="medium")
+    figure.axes[1].legend(loc="upper left")
     return figure

@@ -15,6 +15,7 @@ from safe_tuner.models.space import Array, Mask
 
 _RAYS = 128
 _SAMPLE = 512
+_MAPPABLE_PARAMETERS = 6
 _ELITES, _CHILDREN = 4, 12
 _REFINEMENT_STEPS = (0.6, 0.3, 0.12)
 
@@ -69,9 +70,10 @@ class Search:
         return [_rows(found, [top]) for found, top in zip(elites, tops, strict=True)]
 
     def _origins(self, count: int) -> Array:
-        """The first third leave from the best few anchors, the others from any."""
+        """The first third leave from the best few anchors; all do, if the box is too vast to map."""
         rows = self.rng.integers(len(self._anchors), size=count)
-        best = self.rng.geometric(0.5, size=(count + 2) // 3) - 1
+        vast = self.region.space.tuned > _MAPPABLE_PARAMETERS
+        best = self.rng.geometric(0.5, size=count if vast else (count + 2) // 3) - 1
         if self.region.models.objective:
             rows[: len(best)] = np.minimum(best, len(self._anchors) - 1)
         return self._anchors[rows]

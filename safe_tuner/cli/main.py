@@ -29,6 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), 2)
     except KeyboardInterrupt:
         return _fail("interrupted; all that was finished is kept", 1)
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (NothingCertified, StorageError, StudyStopped, ConnectionError) as error:
         return _fail(str(error), 1)
     except Exception as error:
