@@ -70,7 +70,10 @@ def import_safeopt() -> tuple[Any, Any]:
 
 
 class SafeOptPackage(_Peer):
-    """Matern 5/2, lengthscale 0.2 of each range, prior sd twice the start's margin, beta 3."""
+    """Matern 5/2, beta 3, the start's margin as the prior sd, and a lengthscale of 0.2.
+
+    On coarse grids the lengthscale is 4.5 spacings, or no neighbour could ever be certified.
+    """
 
     def _suggest(self) -> Array:
         try:
@@ -90,9 +93,7 @@ class SafeOptPackage(_Peer):
             gpy.models.GPRegression(
                 point[None],
                 np.array([[value]]),
-                gpy.kern.Matern52(
-                    size, variance=1.0 if name == objective else 4.0, lengthscale=0.2
-                ),
+                gpy.kern.Matern52(size, lengthscale=max(0.2, 4.5 / (_GRID_SIZES[size] - 1))),
                 noise_var=max(noise.get(name, 0.0) / unit, 0.01) ** 2,
             )
             for value, (name, unit) in zip(values, units.items(), strict=True)

@@ -36,9 +36,13 @@ class Prospects:
         # Improvements smaller than the noise cannot be told from none, and get the benefit of it.
         gain = np.sqrt(self._objective.noise_variance(at)) - shortfall
         near = self._footholds.within_stride(points, np.clip(gain / _BOLD_GAIN, 0, 1))
-        distances = np.sqrt(squared_distances(points, self._good).min(axis=1))
-        tolerated = np.minimum(0.75 * _GOOD + _STEEPEST * distances, self._worst)
-        return near & (shortfall - 0.5 * at.sd <= tolerated)
+        excess = shortfall - 0.5 * at.sd
+        if (poor := near & (excess > 0.75 * _GOOD)).any():
+            distances = np.sqrt(squared_distances(points[poor], self._good).min(axis=1))
+            near[poor] = excess[poor] <= np.minimum(
+                0.75 * _GOOD + _STEEPEST * distances, self._worst
+            )
+        return near
 
     def worth_knowing(self, targets: Array) -> Array:
         """From 0 to 1: the safety of gains that cannot beat the best matters less."""

@@ -58,7 +58,7 @@ class Region:
         inside = ((points >= self._bounds[0] - 1e-12) & (points <= self._bounds[1] + 1e-12)).all(1)
         if self.safe_set.footholds:
             inside &= self.safe_set.footholds.within_stride(points)
-        inside[inside] = self.safe_set.certifies(points[inside], _SPARE)
+        inside[inside] = self.safe_set.certifies(points[inside], _SPARE, in_reach=True)
         if self.prospects:
             inside[inside] = self.prospects.worth_the_risk(points[inside])
         return inside

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from safe_tuner.models.space import Array
 
@@ -23,12 +24,8 @@ class Kernel(Protocol):
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """(m, d), (n, d) -> (m, n), as one product: |a|^2 * 1 + 1 * |b|^2 - 2 a . b."""
-    left, right = np.ones((len(a), a.shape[1] + 2)), np.ones((len(b), b.shape[1] + 2))
-    left[:, 2:], left[:, 0] = a, np.einsum("ij,ij->i", a, a)
-    right[:, 2:], right[:, 1] = -2 * b, np.einsum("ij,ij->i", b, b)
-    squared = left @ right.T
-    return np.maximum(squared, 0, out=squared)
+    """(m, d), (n, d) -> (m, n)."""
+    return cdist(a, b, "sqeuclidean")
 
 
 @dataclass(frozen=True)
@@ -39,13 +36,13 @@ class NamedKernel:
 
     def __call__(self, a: Array, b: Array) -> Array:
         scale = (0.5 if self.name == "rbf" else 5.0) ** 0.5 / self.lengthscales
-        squared = squared_distances((a - 0.5) * scale, (b - 0.5) * scale)
+        squared = squared_distances(a * scale, b * scale)
         if self.name == "rbf":
             # The cap keeps denormal numbers, which are slow, out of later products.
             exponent = np.subtract(np.log(self.variance), np.minimum(squared, 200, out=squared))
             return np.exp(exponent, out=exponent)
         distance = np.sqrt(squared)
-        squared /= 3
+        squared *= 1 / 3
         squared += distance
         squared += 1
         np.subtract(np.log(self.variance), distance, out=distance)

@@ -31,6 +31,7 @@ class Footholds:
         safe = np.array([trial.status == "safe" for trial in models.trials], dtype=bool)
         # A start whose noisy readings all broke a limit is still a place to stand on.
         self._points = models.points[safe] if safe.any() else models.points[:1]
+        self._half_squares = (self._points**2).sum(axis=1) / 2
         self.means = [model.gp.mean(self._points) for model in limits]
 
         size = max(1.0, space.tuned / 2) ** 0.8
@@ -51,24 +52,31 @@ class Footholds:
 
     def within_stride(self, points: Array, boldness: Array | None = None) -> Mask:
         """`boldness` runs from 0 for the short stride to 1 for the long one, the default."""
-        long = self._squared(points, self._long)
         if boldness is None:
-            return long.min(axis=1) <= 1
-        short, share = self._squared(points, self._short), boldness[:, None]
-        return ((1 - share) / np.sqrt(short) + share / np.sqrt(long)).max(axis=1) >= 1
+            return self._squared(points, self._long).min(axis=1) <= 1
+        short = self._squared(points, self._short)
+        inside = short.min(axis=1) <= 1
+        if (bold := ~inside & (boldness > 0)).any():
+            long, share = self._squared(points[bold], self._long), boldness[bold, None]
+            inside[bold] = ((1 - share) / np.sqrt(short[bold]) + share / np.sqrt(long)).max(
+                axis=1
+            ) >= 1
+        return inside
 
     def nearest(self, points: Array) -> NDArray[np.intp]:
-        return squared_distances(points, self._points).argmin(axis=1)
+        return (points @ self._points.T - self._half_squares).argmax(axis=1)
 
     def _ellipsoids(self, radii: Array) -> Array:
-        """What turns [x^2, x, 1] into the squared distance, in radii, to each foothold."""
+        """What turns [x^2, x, 1] into the squared distance, in radii, to each foothold.
+
+        A trace is added, so that rounding cannot take it below zero.
+        """
         centres, weights = self._points[:, : self._tuned], radii**-2
-        return np.c_[weights, -2 * centres * weights, (centres**2 * weights).sum(axis=1)].T
+        return np.c_[weights, -2 * centres * weights, (centres**2 * weights).sum(axis=1) + 1e-6].T
 
     def _squared(self, points: Array, ellipsoids: Array) -> Array:
         x = points[:, : self._tuned]
-        squared = np.concatenate([x * x, x, np.ones((len(x), 1))], axis=1) @ ellipsoids
-        return np.maximum(squared, 1e-12, out=squared)
+        return np.concatenate([x * x, x, np.ones((len(x), 1))], axis=1) @ ellipsoids
 
     def _growth(self, limits: list[MetricModel]) -> Array:
         """From 0 to 1: how clearly every margin grew on the way to each foothold.

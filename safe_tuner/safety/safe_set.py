@@ -44,11 +44,11 @@ class SafeSet:
             return True
         return bool(self.certifies(self.space.points([params | context]))[0])
 
-    def certifies(self, points: Array, spare: float = 0.0) -> Mask:
-        """`spare` demands that much more margin, in prior standard deviations."""
+    def certifies(self, points: Array, spare: float = 0.0, in_reach: bool = False) -> Mask:
+        """`spare` demands more margin, in prior sds. `in_reach` says that this is already known."""
         if len(points) > _BATCH:
             batches = np.array_split(points, len(points) // _BATCH + 1)
-            return np.concatenate([self.certifies(batch, spare) for batch in batches])
+            return np.concatenate([self.certifies(batch, spare, in_reach) for batch in batches])
         safe = ~self.keep_out.covers(points) & bool(self.models.trials)
         for metric in self.definition.safety.lipschitz:
             safe &= self._lipschitz_margin(metric, points) >= spare * self._scale(metric)
@@ -60,7 +60,7 @@ class SafeSet:
                 at = model.gp.posterior(points[safe])
                 safe[safe] = self.lower(model, at) >= spare * model.prior_sd
         if self.footholds:
-            safe &= self.footholds.within_reach(points)
+            safe &= in_reach or self.footholds.within_reach(points)
             nearest = self.footholds.nearest(points)
             for model, means in zip(self._learned, self.footholds.means, strict=True):
                 at = model.gp.posterior(points[safe])

@@ -25,14 +25,15 @@ def repeat_noise(trials: Sequence[Trial], metric: str) -> tuple[float, int]:
     groups: dict[tuple[float, ...], list[float]] = {}
     for trial in trials:
         if not trial.failed:
-            groups.setdefault(tuple(trial.inputs.values()), []).append(trial.metrics[metric])
+            key = (*trial.params.values(), *trial.context.values())
+            groups.setdefault(key, []).append(trial.metrics[metric])
     errors: list[float] = []
-    for values in groups.values():
-        if len(values) > 1:
-            centre = values[0] if len(set(values)) == 1 else fmean(values)
-            correction = math.sqrt(len(values) / (len(values) - 1))
-            errors += [abs(value - centre) * correction for value in _without_glitches(values)]
-    freedom = sum(len(values) - 1 for values in groups.values())
+    repeats = [values for values in groups.values() if len(values) > 1]
+    for values in repeats:
+        centre = values[0] if len(set(values)) == 1 else fmean(values)
+        correction = math.sqrt(len(values) / (len(values) - 1))
+        errors += [abs(value - centre) * correction for value in _without_glitches(values)]
+    freedom = sum(len(values) - 1 for values in repeats)
     return (math.hypot(*errors) / math.sqrt(len(errors)) if errors else 0.0), freedom
 
 
