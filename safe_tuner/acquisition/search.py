@@ -13,11 +13,14 @@ from safe_tuner.acquisition.region import Region
 from safe_tuner.models.kernels import squared_distances
 from safe_tuner.models.space import Array, Mask
 
-_RAYS = 128
+_RAYS = 192
 _SAMPLE = 512
 _MAPPABLE_PARAMETERS = 6
-_ELITES, _CHILDREN = 4, 12
-_REFINEMENT_STEPS = (0.6, 0.3, 0.12)
+# Each round's elites, children per elite, and step. Few, wide rounds are the cheapest.
+_ROUNDS = ((8, 24, 0.6), (3, 48, 0.15))
+_CONTENDING = 0.3  # the share of the highest score below which refining cannot win
+
+Length = float | Array
 
 
 class Score(Protocol):
@@ -64,13 +67,18 @@ class Search:
         """The best point found for each score."""
         targets = self._some(self.targets, 600)
         elites = [self._spread_out(_scored(score, self.safe, targets)) for score in scores]
-        for step in _REFINEMENT_STEPS if self._continuous else ():
-            elites = self._refine(scores, elites, step)
-        tops = [int(np.argmax(found.values)) for found in elites]
-        return [_rows(found, [top]) for found, top in zip(elites, tops, strict=True)]
+        for count, brood, step in _ROUNDS if self._continuous else ():
+            lead = max(found.values.max() for found in elites)
+            least = min(lead, _CONTENDING * lead)
+            rows = [row for row, found in enumerate(elites) if found.values.max() >= least]
+            parents = [_best(elites[row], count, least) for row in rows]
+            refined = self._refine([scores[row] for row in rows], parents, brood, step)
+            for row, found in zip(rows, refined, strict=True):
+                elites[row] = found
+        return [_rows(found, [int(np.argmax(found.values))]) for found in elites]
 
     def _origins(self, count: int) -> Array:
-        """The first third leave from the best few anchors; all do, if the box is too vast to map."""
+        """The first third leave from the best few anchors; all do in a box too vast to map."""
         rows = self.rng.integers(len(self._anchors), size=count)
         vast = self.region.space.tuned > _MAPPABLE_PARAMETERS
         best = self.rng.geometric(0.5, size=count if vast else (count + 2) // 3) - 1
@@ -97,7 +105,7 @@ class Search:
         return _unit(directions) * region.scales
 
     def _edge(
-        self, origins: Array, directions: Array, near: float, far: float, halvings: int
+        self, origins: Array, directions: Array, near: Length, far: Length, halvings: int
     ) -> tuple[Array, Mask]:
         """The farthest certified point on each ray, and whether there was one."""
         low, high = np.full(len(origins), near), np.full(len(origins), far)
@@ -115,12 +123,12 @@ class Search:
         region, rng = self.region, self.rng
         origins = self._origins(_RAYS)
         directions = self._directions(origins)
-        edge, found = self._edge(origins, directions, 0.004, 8.0, 7)
+        edge, found = self._edge(origins, directions, 0.004, 4.0, 7)
         between = origins + rng.uniform(0.2, 0.9, size=(_RAYS, 1)) * (edge - origins)
-        inner = region.allowed(np.vstack([between[::2], self._some(sample[certified], 48)]))
+        inner = region.allowed(np.vstack([between[::2], self._some(sample[certified], 32)]))
         safe = np.vstack([edge[found], inner[region.contains(inner)], self._anchors[:8]])
         beyond = edge + np.exp(rng.uniform(np.log(0.05), 0, size=(_RAYS, 1))) * directions
-        targets = np.vstack([beyond, edge + 0.3 * directions, self._some(sample[~certified], 48)])
+        targets = np.vstack([beyond, self._some(sample[~certified], 48)])
         return (safe if found.any() else safe[:0]), np.clip(targets, *region.box)
 
     def _on_lines(self, count: int) -> tuple[Array, Array]:
@@ -157,46 +165,48 @@ class Search:
         """The best few that are not each other's neighbours, so that several hills get climbed."""
         scaled = found.points / np.where(self.region.scales > 0, self.region.scales, 1.0)
         values, rows = found.values.round(9), []
-        apart = 0.3 * np.minimum(1.0, scaled.std(axis=0).max())
-        for _ in range(min(_ELITES, len(values))):
+        apart = 0.2 * np.minimum(1.0, scaled.std(axis=0).max())
+        for _ in range(min(_ROUNDS[0][0], len(values))):
             rows.append(int(np.argmax(values)))
             values = values - 1e3 * (np.linalg.norm(scaled - scaled[rows[-1]], axis=1) <= apart)
         return _rows(found, rows)
 
-    def _refine(self, scores: list[Score], elites: list[Found], step: float) -> list[Found]:
+    def _refine(
+        self, scores: list[Score], elites: list[Found], brood: int, step: float
+    ) -> list[Found]:
         """One round of local search: each elite gives way to the best of its children."""
+        points = np.vstack([found.points for found in elites])
+        aims = np.vstack([found.targets for found in elites])
+        children, targets = self._children(points, aims, brood, step)
+        refined, offset = [], 0
+        for score, old in zip(scores, elites, strict=True):
+            count = len(old.points)
+            own = slice(offset, offset + count * brood)
+            offset = own.stop
+            points = np.vstack([old.points, children[own]])
+            new = _scored(score, points, np.vstack([old.targets, targets[own]]))
+            families = np.c_[:count, np.arange(count, len(points)).reshape(count, brood)]
+            winners = families[np.arange(count), new.values.round(9)[families].argmax(axis=1)]
+            refined.append(_rows(new, winners.tolist()))
+        return refined
+
+    def _children(self, points: Array, aims: Array, brood: int, step: float) -> tuple[Array, Array]:
+        """Certified points near each given one, with targets near its own."""
         region, rng = self.region, self.rng
-        parents = np.repeat(np.vstack([found.points for found in elites]), _CHILDREN, axis=0)
-        aims = np.repeat(np.vstack([found.targets for found in elites]), _CHILDREN, axis=0)
-        origins = self._origins_behind(parents)
+        parents, aims, origins = (
+            np.repeat(rows, brood, axis=0) for rows in (points, aims, self._origins_behind(points))
+        )
         reach = np.linalg.norm(parents - origins, axis=1, keepdims=True)
         lead = np.maximum(np.linalg.norm(aims - parents, axis=1, keepdims=True), reach)
         shape = region.scales / region.scales.max() / np.sqrt(region.space.tuned)
         moves = step * shape * rng.standard_normal(parents.shape)
-        children = region.allowed(parents + moves * np.maximum(reach, 0.02 * region.scales.max()))
-        # Most are pushed back onto the edge of the safe set, where the best points tend to lie.
-        edge, found = self._edge(origins, children - origins, 1 / (1 + step), 1 + step, 4)
-        stays = (np.arange(len(children)) % 3 == 0) | ~found
-        children[~stays] = edge[~stays]
-        lost = stays.copy()
-        lost[stays] = ~region.contains(children[stays])
-        children[lost] = parents[lost]
+        moved = region.allowed(parents + moves * np.maximum(reach, 0.02 * region.scales.max()))
+        # Two in three are pushed onto the edge of the safe set, where the best points tend to lie.
+        push = np.where(np.arange(len(moved)) % 3, 1 + step, 1.0)
+        edge, found = self._edge(origins, moved - origins, 1 / push, push, 4)
+        children = np.where(found[:, None], edge, parents)
         targets = aims + children - parents + step * lead * shape * rng.standard_normal(aims.shape)
-        targets = np.clip(targets, *region.box)
-
-        refined, offset = [], 0
-        for score, old in zip(scores, elites, strict=True):
-            own = slice(offset, offset + len(old.points) * _CHILDREN)
-            offset = own.stop
-            points = np.vstack([old.points, children[own]])
-            new = _scored(score, points, np.vstack([old.targets, targets[own]]))
-            parent_rows = np.arange(len(old.points))
-            families = np.c_[
-                parent_rows, np.arange(len(old.points), len(points)).reshape(-1, _CHILDREN)
-            ]
-            winners = families[parent_rows, new.values.round(9)[families].argmax(axis=1)]
-            refined.append(_rows(new, winners.tolist()))
-        return refined
+        return children, np.clip(targets, *region.box)
 
     def _origins_behind(self, points: Array) -> Array:
         """The nearest anchor that is far enough away to give a direction."""
@@ -209,6 +219,11 @@ def _scored(score: Score, points: Array, targets: Array) -> Found:
     values = score(points, targets if len(targets) else points[:1])
     aims = targets[values.argmax(axis=1)] if values.shape[1] > 1 else points
     return Found(points, values.max(axis=1), aims)
+
+
+def _best(found: Found, most: int, least: float) -> Found:
+    rows = np.argsort(-found.values.round(9), kind="stable")
+    return _rows(found, rows[found.values[rows] >= least][:most].tolist())
 
 
 def _rows(found: Found, rows: list[int]) -> Found:
