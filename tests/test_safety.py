@@ -3,9 +3,11 @@ import math
 import bowl
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from safe_tuner import (
     AtLeast,
+    AtMost,
     BetaSchedule,
     Lipschitz,
     Prior,
@@ -14,6 +16,7 @@ from safe_tuner import (
     StudyStopped,
     Tuner,
 )
+from safe_tuner.acquisition.region import Region
 
 pytestmark = pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
 GRID = [{"a": a, "b": b} for a in np.linspace(0, 1, 25) for b in np.linspace(0, 1, 25)]
@@ -183,3 +186,22 @@ def test_the_lipschitz_certificate_is_exactly_the_union_of_cones(slope, norm):
 def test_max_step_holds_between_trials():
     steps = np.abs(np.diff(bowl.path(bowl.tuner(25, safety=Safety(max_step={"a": 0.01}))), axis=0))
     assert 0.009 < steps[:, 0].max() <= 0.01 < steps[:, 1].max()
+
+
+def test_among_many_parameters_poor_gains_are_explored_in_the_shortest_strides():
+    tuner = Tuner(
+        dict.fromkeys("abcd", (0.0, 1.0)),
+        dict.fromkeys("abcd", 0.3),
+        maximize="gain",
+        constraints={"load": AtMost(10.0)},
+    )
+    tuner.run(lambda params: {"gain": params["a"], "load": 1 + params["b"]}, 20)
+    advisor = tuner._current()
+    region, measured = Region(advisor.safe_set, {}), advisor.models.points
+    points = np.repeat(measured, 200, axis=0)
+    points += np.random.default_rng(0).uniform(-0.05, 0.05, points.shape)
+    points = points[region.contains(points)]
+    strides = cdist(points, measured).min(axis=1)
+    poor, good = points[:, 0] < 0.7, points[:, 0] > 0.97
+    assert 0.03 < strides[poor].max() <= 0.035
+    assert strides[good].max() > 0.05

@@ -39,9 +39,9 @@ class Prospects:
         excess = shortfall - 0.5 * at.sd
         if (poor := near & (excess > 0.75 * _GOOD)).any():
             distances = np.sqrt(squared_distances(points[poor], self._good).min(axis=1))
-            near[poor] = excess[poor] <= np.minimum(
-                0.75 * _GOOD + _STEEPEST * distances, self._worst
-            )
+            tolerated = np.minimum(0.75 * _GOOD + _STEEPEST * distances, self._worst)
+            wary = self._footholds.within_wary_stride(points[poor])
+            near[poor] = wary & (excess[poor] <= tolerated)
         return near
 
     def worth_knowing(self, targets: Array) -> Array:

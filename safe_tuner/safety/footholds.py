@@ -38,10 +38,11 @@ class Footholds:
         most = _RELATIVE_CHANGE * space.relative_sizes(self._points)[:, : space.tuned]
         least = 1.05 * space.gaps[: space.tuned]
         long = _STRIDE + (_LONG_STRIDE - _STRIDE) * (0 if cliffs else self._growth(limits)[:, None])
-        self._reach, self._short, self._long = (
+        self._reach, self._wary, self._short, self._long = (
             self._ellipsoids(np.maximum(np.minimum(radius, most) * size / shrinking, least))
             for radius, shrinking in [
                 (_REACH, 1 + cliffs / 2),
+                (_STRIDE, (1 + cliffs) * size),
                 (_STRIDE, 1 + cliffs),
                 (long, 1 + cliffs),
             ]
@@ -62,6 +63,10 @@ class Footholds:
                 axis=1
             ) >= 1
         return inside
+
+    def within_wary_stride(self, points: Array) -> Mask:
+        """More parameters need longer strides to make progress, but their cliffs are as near."""
+        return self._squared(points, self._wary).min(axis=1) <= 1
 
     def nearest(self, points: Array) -> NDArray[np.intp]:
         return (points @ self._points.T - self._half_squares).argmax(axis=1)
