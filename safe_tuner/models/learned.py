@@ -66,7 +66,7 @@ class LearnedPrior:
             latent = self.warp.to_latent(readings.values)
         # A crash says "bad here" and little more: it is cut off, and counts as a vague reading.
         crashed = ~(latent > _WORST_LATENT)
-        self._latent: Array = np.round(np.where(crashed, _WORST_LATENT, np.minimum(latent, 1e3)), 9)
+        self._latent = np.where(crashed, _WORST_LATENT, np.minimum(latent, 1e3)).round(9)
         badness = crashed if limit is None else np.minimum(self._latent, 0)
         self._vagueness = (0.5 * badness) ** 2
         self._slopes = self.warp.slope(self._latent)
