@@ -1,6 +1,7 @@
 """The time of one step (`ask` plus `tell`), beside the peers: same data, one thread, one run."""
 
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -104,10 +105,21 @@ def _long_study(repeats: int) -> tuple[float, float]:
     return step, next((int(n.split()[1]) / 2**20 for n in lines if n.startswith("VmHWM")), np.nan)
 
 
+def _step_on_a_busy_host(problem: Problem, data: list[Trial], repeats: int) -> float:
+    """As embedded in a robot's program: BLAS may use every core, and one of them is taken."""
+    with subprocess.Popen([sys.executable, "-c", "for _ in range(10**10): pass"]) as neighbour:
+        try:
+            with threadpool_limits(os.cpu_count()):
+                return _our_step(problem, data, repeats)
+        finally:
+            neighbour.kill()
+
+
 def _steps(repeats: int) -> list[Row]:
     car, chain = plant_problem("car"), plant_problem("chain-20")
     data = _data(car, 100)
     step, scan = _our_step(car, data, repeats), median(_botorch_scan(data) for _ in range(repeats))
+    busy = _step_on_a_busy_host(car, data, repeats)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         long, memory = pool.submit(_long_study, min(repeats, 3)).result()
     limits = chain.arguments["constraints"] | {"error": AtMost(3.0)}
@@ -118,6 +130,11 @@ def _steps(repeats: int) -> list[Row]:
             "step, 2 parameters, 1 limit, 100 trials",
             "at most 1/20 of the BoTorch scan",
             f"1/{scan / step:.0f}: {step * 1e3:.1f} ms against {scan:.2f} s",
+        ),
+        _row(
+            "the same, with BLAS's default threads and one core busy",
+            "none",
+            f"{busy * 1e3:.1f} ms",
         ),
         _row(
             "1,000 trials against 100",

@@ -184,7 +184,7 @@ class Search:
             own = slice(offset, offset + count * brood)
             offset = own.stop
             points = np.vstack([old.points, children[own]])
-            new = _scored(score, points, np.vstack([old.targets, targets[own]]))
+            new = _scored(score, points, np.vstack([old.targets, targets[own][::2]]))
             families = np.c_[:count, np.arange(count, len(points)).reshape(count, brood)]
             winners = families[np.arange(count), new.values.round(9)[families].argmax(axis=1)]
             refined.append(_rows(new, winners.tolist()))
@@ -203,7 +203,7 @@ class Search:
         moved = region.allowed(parents + moves * np.maximum(reach, 0.02 * region.scales.max()))
         # Two in three are pushed onto the edge of the safe set, where the best points tend to lie.
         push = np.where(np.arange(len(moved)) % 3, 1 + step, 1.0)
-        edge, found = self._edge(origins, moved - origins, 1 / push, push, 4)
+        edge, found = self._edge(origins, moved - origins, 1 / push, push, 3)
         children = np.where(found[:, None], edge, parents)
         targets = aims + children - parents + step * lead * shape * rng.standard_normal(aims.shape)
         return children, np.clip(targets, *region.box)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
-from safe_tuner.models.gp import inverse_cholesky
+from safe_tuner.models.descent import descend
 from safe_tuner.models.kernels import squared_distances
+from safe_tuner.models.linear import inverse_cholesky, product
 from safe_tuner.models.space import Array
 
 
@@ -55,8 +55,7 @@ def fit(
 
     logs = np.clip(centres, *bounds.T)
     if len(x):
-        options = {"maxfun": 25, "ftol": 1e-4, "gtol": 0.05}
-        logs = minimize(cost, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        logs = descend(cost, logs, *bounds.T)
     # Rounded, so that the last bits of the user's units do not steer the study.
     found = np.exp(np.round(logs, 3))
     return Fit(found[:-2], float(found[-2]), float(found[-1]))
@@ -77,9 +76,9 @@ def negative_log_likelihood(
     inverse = inverse_cholesky(covariance, fixed_noise + scatter)
     errors = inverse @ y
     weights = errors @ inverse
-    pull = inverse.T @ inverse - np.outer(weights, weights)  # twice d cost / d covariance
+    pull = product(inverse.T, inverse) - np.outer(weights, weights)  # 2 d cost / d covariance
 
     along = pull * linear
-    lengths = (along.sum(1) @ scaled**2 - np.einsum("ij,ij->j", scaled, along @ scaled)) / 3
-    gradient = np.append(lengths, [np.vdot(pull, covariance), np.diag(pull) @ scatter])
+    lengths = (along.sum(1) @ scaled**2 - np.einsum("ij,ij->j", scaled, product(along, scaled))) / 3
+    gradient = np.append(lengths, [(pull * covariance).sum(), np.diag(pull) @ scatter])
     return 0.5 * errors @ errors - np.log(np.diag(inverse)).sum(), gradient

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from safe_tuner.models.kernels import Kernel
+from safe_tuner.models.linear import inverse_cholesky, product, times_transposed
 from safe_tuner.models.space import Array
 
 # Of the prior variance. It keeps exact repeats of a point from making the matrix singular.
@@ -55,8 +55,7 @@ class GaussianProcess:
     def posterior(self, points: Array) -> Posterior:
         whitened = np.zeros((len(points), len(self.x)))
         if whitened.size:
-            cross = self.kernel(points, self.x).T
-            whitened = blas.dtrmm(1.0, self._inverse_factor, cross, lower=1, overwrite_b=1).T
+            whitened = times_transposed(self.kernel(points, self.x), self._inverse_factor)
         variance = self.kernel.diagonal(points) - np.einsum("ij,ij->i", whitened, whitened)
         mean = self.prior_mean + whitened @ self.errors
         return Posterior(points, mean, self._floored(variance), whitened)
@@ -68,7 +67,7 @@ class GaussianProcess:
         return self.prior_mean + self.kernel(points, self.x) @ (self.errors @ self._inverse_factor)
 
     def covariance(self, a: Posterior, b: Posterior) -> Array:
-        return self.kernel(a.points, b.points) - a.whitened @ b.whitened.T
+        return self.kernel(a.points, b.points) - product(a.whitened, b.whitened.T)
 
     def history(self, posterior: Posterior) -> tuple[Array, Array]:
         """Means and variances after 1, 2, ... n observations: (m, n) each."""
@@ -82,15 +81,3 @@ class GaussianProcess:
 
     def _floored(self, variance: Array) -> Array:
         return np.maximum(variance, 1e-14 * self.prior_variance)
-
-
-def inverse_cholesky(covariance: Array, noise: Array) -> Array:
-    """L^-1 for covariance + diag(noise), with more jitter if rounding demands it."""
-    diagonal = np.diag(covariance) + noise
-    for extra in (0.0, 1e-8, 1e-6, 1e-4):
-        matrix = covariance.copy()
-        np.fill_diagonal(matrix, diagonal * (1 + extra))
-        factor, problem = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
-        if not problem:
-            return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-    raise np.linalg.LinAlgError("the prior's kernel is not positive definite")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from safe_tuner.models.builder import Models
 from safe_tuner.models.kernels import squared_distances
+from safe_tuner.models.linear import product
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask, Space
 
@@ -69,7 +70,7 @@ class Footholds:
         return self._squared(points, self._wary).min(axis=1) <= 1
 
     def nearest(self, points: Array) -> NDArray[np.intp]:
-        return (points @ self._points.T - self._half_squares).argmax(axis=1)
+        return (product(points, self._points.T) - self._half_squares).argmax(axis=1)
 
     def _ellipsoids(self, radii: Array) -> Array:
         """What turns [x^2, x, 1] into the squared distance, in radii, to each foothold.
@@ -81,7 +82,7 @@ class Footholds:
 
     def _squared(self, points: Array, ellipsoids: Array) -> Array:
         x = points[:, : self._tuned]
-        return np.concatenate([x * x, x, np.ones((len(x), 1))], axis=1) @ ellipsoids
+        return product(np.concatenate([x * x, x, np.ones((len(x), 1))], axis=1), ellipsoids)
 
     def _growth(self, limits: list[MetricModel]) -> Array:
         """From 0 to 1: how clearly every margin grew on the way to each foothold.
