@@ -205,3 +205,18 @@ def test_among_many_parameters_poor_gains_are_explored_in_the_shortest_strides()
     poor, good = points[:, 0] < 0.7, points[:, 0] > 0.97
     assert 0.03 < strides[poor].max() <= 0.035
     assert strides[good].max() > 0.05
+
+
+def strides_are_long(slope, seed):
+    tuner = Tuner(
+        {"x": (0.0, 1.0)}, {"x": 0.1}, constraints={"margin": AtLeast(0.0)}, noise={"margin": 0.05}
+    )
+    rng = np.random.default_rng(seed)
+    for x in np.linspace(0.1, 0.73, 8):
+        tuner.add({"x": x}, {"margin": 1 + slope * (x - 0.73) + 0.05 * rng.standard_normal()})
+    return tuner._current().safe_set.footholds.within_stride(np.array([[0.83]]))[0]
+
+
+def test_noise_neither_hides_a_growing_margin_nor_makes_a_flat_one_grow():
+    assert sum(strides_are_long(0.8, seed) for seed in range(100)) >= 95
+    assert sum(strides_are_long(0.0, seed) for seed in range(100)) <= 10

@@ -89,8 +89,11 @@ class Footholds:
 
         Margins that grow show the way from the limits; flat ones give no notice of a cliff.
         """
+        # Over a short way, noise would hide even fast growth.
+        noise = max(model.noise_sd(self._points[-1:])[0] / model.warp.unit for model in limits)
+        baseline = np.clip(3 * noise / _FAST_GROWTH, _BASELINE, _REACH)
         squared = squared_distances(self._points, self._points)
-        earlier = np.tri(len(squared), dtype=bool) & (squared > _BASELINE**2)
+        earlier = np.tri(len(squared), dtype=bool) & (squared > baseline**2)
         behind = np.where(earlier, squared, np.inf).argmin(axis=1)
         travelled = np.maximum(np.sqrt(squared[np.arange(len(behind)), behind]), _BASELINE)
         pairs = zip(limits, self.means, strict=True)
