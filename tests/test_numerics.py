@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from safe_tuner.models.descent import descend
-from safe_tuner.models.linear import inverse_cholesky, product, times_transposed
+from safe_tuner.models.linear import inverse_cholesky, product, times_transposed, weighted
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -12,11 +12,12 @@ def test_a_product_in_blocks_is_the_product(seed):
     rows, inner, columns = rng.integers(1, 320, size=3)
     a, b = rng.normal(size=(rows, inner)), rng.normal(size=(columns, inner)).T
     np.testing.assert_allclose(product(a, b), a @ b, atol=1e-11)
+    np.testing.assert_allclose(weighted(a, b[:, 0]), a @ b[:, 0], atol=1e-11)
     lower = np.tril(rng.normal(size=(inner, inner)))
     np.testing.assert_allclose(times_transposed(a.copy(), lower), a @ lower.T, atol=1e-11)
 
 
-@pytest.mark.parametrize("size", [1, 120, 121, 255, 257])
+@pytest.mark.parametrize("size", [1, 63, 64, 255, 257])
 def test_the_inverse_factor_is_numpys(size):
     x = np.random.default_rng(size).random((size, 1))
     covariance, noise = np.exp(-10 * (x - x.T) ** 2), np.full(size, 1e-3)

@@ -168,7 +168,7 @@ class Search:
         apart = 0.2 * np.minimum(1.0, scaled.std(axis=0).max())
         for _ in range(min(_ROUNDS[0][0], len(values))):
             rows.append(int(np.argmax(values)))
-            values = values - 1e3 * (np.linalg.norm(scaled - scaled[rows[-1]], axis=1) <= apart)
+            values -= 1e3 * (squared_distances(scaled[rows[-1:]], scaled)[0] <= apart**2)
         return _rows(found, rows)
 
     def _refine(

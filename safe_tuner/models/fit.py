@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_tuner.models.descent import descend
 from safe_tuner.models.kernels import squared_distances
-from safe_tuner.models.linear import inverse_cholesky, product
+from safe_tuner.models.linear import inverse_cholesky, product, weighted
 from safe_tuner.models.space import Array
 
 
@@ -74,8 +74,8 @@ def negative_log_likelihood(
     scatter = np.exp(2 * logs[-1]) * scatter_weights**2
 
     inverse = inverse_cholesky(covariance, fixed_noise + scatter)
-    errors = inverse @ y
-    weights = errors @ inverse
+    errors = weighted(inverse, y)
+    weights = weighted(inverse.T, errors)
     pull = product(inverse.T, inverse) - np.outer(weights, weights)  # 2 d cost / d covariance
 
     along = pull * linear

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from safe_tuner.models.kernels import Kernel
-from safe_tuner.models.linear import inverse_cholesky, product, times_transposed
+from safe_tuner.models.linear import inverse_cholesky, product, times_transposed, weighted
 from safe_tuner.models.space import Array
 
 # Of the prior variance. It keeps exact repeats of a point from making the matrix singular.
@@ -50,21 +50,22 @@ class GaussianProcess:
         self._inverse_factor = np.zeros((0, 0))
         if len(x):
             self._inverse_factor = inverse_cholesky(kernel(x, x), self.noise)
-        self.errors = self._inverse_factor @ (y - mean)  # a
+        self.errors = weighted(self._inverse_factor, y - mean)  # a
 
     def posterior(self, points: Array) -> Posterior:
         whitened = np.zeros((len(points), len(self.x)))
         if whitened.size:
             whitened = times_transposed(self.kernel(points, self.x), self._inverse_factor)
         variance = self.kernel.diagonal(points) - np.einsum("ij,ij->i", whitened, whitened)
-        mean = self.prior_mean + whitened @ self.errors
+        mean = self.prior_mean + weighted(whitened, self.errors)
         return Posterior(points, mean, self._floored(variance), whitened)
 
     def mean(self, points: Array) -> Array:
         """The posterior's mean alone, which is far cheaper."""
         if not (len(points) and len(self.x)):
             return np.full(len(points), self.prior_mean)
-        return self.prior_mean + self.kernel(points, self.x) @ (self.errors @ self._inverse_factor)
+        weights = weighted(self._inverse_factor.T, self.errors)
+        return self.prior_mean + weighted(self.kernel(points, self.x), weights)
 
     def covariance(self, a: Posterior, b: Posterior) -> Array:
         return self.kernel(a.points, b.points) - product(a.whitened, b.whitened.T)

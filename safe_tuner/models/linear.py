@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 from safe_tuner.models.space import Array
 
 _UNSHARED = 2**18  # multiplications in one product
-_UNSHARED_FACTOR = 120  # rows in one factorisation
+_UNSHARED_FACTOR = 63  # rows in one factorisation
 _LONGEST_SUM = 256  # beyond it, the blocks would be too narrow to be quick
 
 
@@ -30,6 +30,11 @@ def product(a: Array, b: Array) -> Array:
             rows, columns = slice(top, top + height), slice(left, left + width)
             np.matmul(a[rows], b[:, columns], out=result[rows, columns])
     return result
+
+
+def weighted(rows: Array, weights: Array) -> Array:
+    """(m, n), (n,) -> (m,). Older OpenBLAS shares even this, and einsum does without it."""
+    return np.einsum("ij,j->i", rows, weights)
 
 
 def times_transposed(a: Array, lower: Array) -> Array:
