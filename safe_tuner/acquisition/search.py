@@ -184,6 +184,7 @@ class Search:
             own = slice(offset, offset + count * brood)
             offset = own.stop
             points = np.vstack([old.points, children[own]])
+            # Every child is scored against every target, so half of them are enough.
             new = _scored(score, points, np.vstack([old.targets, targets[own][::2]]))
             families = np.c_[:count, np.arange(count, len(points)).reshape(count, brood)]
             winners = families[np.arange(count), new.values.round(9)[families].argmax(axis=1)]
