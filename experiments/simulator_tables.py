@@ -11,7 +11,7 @@ from safe_tuner.study import checks
 from safe_tuner.study.document import Document
 from safe_tuner.study.errors import InputError
 from safe_tuner.twins import EarlierStudy, Simulator
-from safe_tuner.twins.simulation import Deferred
+from safe_tuner.twins.simulated.simulation import Deferred
 
 if TYPE_CHECKING:
     from safe_tuner.experiments.task import Task

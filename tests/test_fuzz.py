@@ -17,7 +17,7 @@ from safe_tuner.logs import read_log
 from safe_tuner.storage import numbers, readings, spreadsheet
 from safe_tuner.storage.table import open_table
 from safe_tuner.study.definition import define
-from safe_tuner.twins import reading
+from safe_tuner.twins.learned import reading
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

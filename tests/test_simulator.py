@@ -25,9 +25,10 @@ from safe_tuner.experiments.task import Task
 from safe_tuner.rollout import Rollout, Sum
 from safe_tuner.storage.study_file import StudyFile
 from safe_tuner.study.definition import define
-from safe_tuner.twins import EarlierStudy, Simulator, workers
-from safe_tuner.twins.simulation import Bench, Job
-from safe_tuner.twins.surrogate import Scale, Surrogate
+from safe_tuner.twins import EarlierStudy, Simulator
+from safe_tuner.twins.simulated import workers
+from safe_tuner.twins.simulated.simulation import Bench, Job
+from safe_tuner.twins.simulated.surrogate import Scale, Surrogate
 
 STUDY = {
     "parameters": {"k": (0, 100)},

@@ -10,7 +10,8 @@ from safe_tuner import InputError
 from safe_tuner.controllers import PID, Cascade, FurutaPD, LinearFeedback, MultiLoop
 from safe_tuner.rollout import metrics as kinds
 from safe_tuner.rollout.controller import Loop
-from safe_tuner.twins import LearnedTwin, description, scoring
+from safe_tuner.twins import LearnedTwin
+from safe_tuner.twins.learned import description, scoring
 
 LOG = Machine().log({"kp": 1.0, "ki": 0.4, "kd": 0.1})
 ROWS = np.arange(300)

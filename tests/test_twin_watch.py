@@ -11,7 +11,7 @@ from twin_loops import Machine, pid_twin
 
 from safe_tuner import AtLeast, AtMost, Measurement, Tuner
 from safe_tuner.twins import Simulator
-from safe_tuner.twins.forecast import quietly
+from safe_tuner.twins.learned.forecast import quietly
 from safe_tuner.watch import twin_pictures
 from safe_tuner.watch.painter import Painter
 

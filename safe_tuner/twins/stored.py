@@ -4,9 +4,9 @@ from typing import Any
 
 from safe_tuner.study import checks
 from safe_tuner.study.twin import Twin
-from safe_tuner.twins.earlier_study import EarlierStudy
-from safe_tuner.twins.learned import LearnedTwin
-from safe_tuner.twins.simulator import StoredSimulator
+from safe_tuner.twins.learned.twin import LearnedTwin
+from safe_tuner.twins.simulated.earlier_study import EarlierStudy
+from safe_tuner.twins.simulated.simulator import StoredSimulator
 
 KINDS: dict[str, Any] = {
     "learned": LearnedTwin,

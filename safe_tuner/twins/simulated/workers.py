@@ -21,7 +21,7 @@ import cloudpickle
 
 from safe_tuner.storage.formats import optional
 from safe_tuner.study.errors import InputError
-from safe_tuner.twins.simulation import Bench, Job, Result
+from safe_tuner.twins.simulated.simulation import Bench, Job, Result
 
 Results = Iterator[tuple[int, Result]]  # with the job's index, as they end
 

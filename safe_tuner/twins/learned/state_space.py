@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from safe_tuner.twins import series
-from safe_tuner.twins.episode import Episode
-from safe_tuner.twins.impulse import Act
-from safe_tuner.twins.margins import contour
-from safe_tuner.twins.series import Array, rms
+from safe_tuner.twins.learned import series
+from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.impulse import Act
+from safe_tuner.twins.learned.margins import contour
+from safe_tuner.twins.learned.series import Array, rms
 
 _EXACT = 0.03  # the share of a signal's increments that an all but exact fit leaves
 _MOST_PREDICTABLE = 0.15  # the share of the residuals' variance that their past may explain

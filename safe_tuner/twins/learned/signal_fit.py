@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from safe_tuner.twins import regression, series
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.regression import Prior, Regression, Sums
-from safe_tuner.twins.series import Array, rms
+from safe_tuner.twins.learned import regression, series
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.regression import Prior, Regression, Sums
+from safe_tuner.twins.learned.series import Array, rms
 
 # No log counts as more exact than this share of its signal's spread, since P is piecewise linear.
 _RESOLUTION = 1e-3

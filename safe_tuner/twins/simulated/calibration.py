@@ -21,8 +21,8 @@ from safe_tuner.models.kernels import NamedKernel
 from safe_tuner.models.space import Array
 from safe_tuner.study.evidence import declared_noise
 from safe_tuner.study.twin import Forecast, NoForecast
-from safe_tuner.twins.samples import CRASH, Samples
-from safe_tuner.twins.surrogate import Surrogate
+from safe_tuner.twins.simulated.samples import CRASH, Samples
+from safe_tuner.twins.simulated.surrogate import Surrogate
 
 # Prior standard deviations of logarithms: all gains' shift, each one's own, a metric's factor.
 _COMMON, _OWN, _FACTOR = 0.22, 0.08, 0.25

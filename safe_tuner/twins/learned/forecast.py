@@ -14,12 +14,12 @@ from safe_tuner.rollout.signals import action_names
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
-from safe_tuner.twins import margins, scoring
-from safe_tuner.twins.closed_loop import CACHED_CANDIDATES, ClosedLoop, parts
-from safe_tuner.twins.law import Gains
-from safe_tuner.twins.reward import Reward
-from safe_tuner.twins.series import Array
-from safe_tuner.twins.state_space import StateSpacePlant
+from safe_tuner.twins.learned import margins, scoring
+from safe_tuner.twins.learned.closed_loop import CACHED_CANDIDATES, ClosedLoop, parts
+from safe_tuner.twins.learned.law import Gains
+from safe_tuner.twins.learned.reward import Reward
+from safe_tuner.twins.learned.series import Array
+from safe_tuner.twins.learned.state_space import StateSpacePlant
 
 _RUNAWAY = 1e3  # times the logged range of a signal
 

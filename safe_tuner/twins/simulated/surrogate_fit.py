@@ -18,8 +18,8 @@ from gpytorch.priors import LogNormalPrior
 from threadpoolctl import threadpool_limits
 
 from safe_tuner.models.space import Array
-from safe_tuner.twins.samples import Batch, Samples
-from safe_tuner.twins.surrogate import Scale, Surrogate
+from safe_tuner.twins.simulated.samples import Batch, Samples
+from safe_tuner.twins.simulated.surrogate import Scale, Surrogate
 
 _STEPS = 20
 # The fit sees at most this many samples, and so many more for each gain.

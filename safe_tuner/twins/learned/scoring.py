@@ -12,8 +12,8 @@ from safe_tuner.rollout.controller import Loop
 from safe_tuner.rollout.metric import Metric, OfSignal, listed
 from safe_tuner.rollout.signals import action_names
 from safe_tuner.rollout.trajectory import Target, Trajectory, steps_between
-from safe_tuner.twins.episode import Episode
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.series import Array
 
 
 @dataclass(frozen=True)

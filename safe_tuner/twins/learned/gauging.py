@@ -10,13 +10,13 @@ import numpy as np
 from safe_tuner.rollout.controller import Loop
 from safe_tuner.rollout.metric import signals_of
 from safe_tuner.rollout.metrics import METRICS, DecayRate, Effort, Return, Sum
-from safe_tuner.twins import scoring
-from safe_tuner.twins.declaration import Declaration
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.episode import Episode
-from safe_tuner.twins.forecast import Gauge
-from safe_tuner.twins.reward import fit_reward
-from safe_tuner.twins.scoring import Batch
+from safe_tuner.twins.learned import scoring
+from safe_tuner.twins.learned.declaration import Declaration
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.forecast import Gauge
+from safe_tuner.twins.learned.reward import fit_reward
+from safe_tuner.twins.learned.scoring import Batch
 
 
 class Watched(dict[str, Any]):

@@ -4,8 +4,8 @@ import numpy as np
 
 from safe_tuner.models.space import Array
 from safe_tuner.study.trial import Values
-from safe_tuner.twins.calibration import Calibrated, forecast
-from safe_tuner.twins.samples import Batch, Samples
+from safe_tuner.twins.simulated.calibration import Calibrated, forecast
+from safe_tuner.twins.simulated.samples import Batch, Samples
 
 # In a trusted twin's longest strides: how far the best gains move before a batch is due, how far
 # samples lie around them, and how far beside the way to the most promising gains.

@@ -10,10 +10,10 @@ from safe_tuner.rollout.rollout import Rollout
 from safe_tuner.rollout.signals import Selector, reader
 from safe_tuner.rollout.trajectory import Trajectory
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
-from safe_tuner.twins.declaration import Declaration
-from safe_tuner.twins.description import commands
-from safe_tuner.twins.episode import RESERVED, Episode
-from safe_tuner.twins.reading import FEWEST_ROWS, MOST_COLUMNS
+from safe_tuner.twins.learned.declaration import Declaration
+from safe_tuner.twins.learned.description import commands
+from safe_tuner.twins.learned.episode import RESERVED, Episode
+from safe_tuner.twins.learned.reading import FEWEST_ROWS, MOST_COLUMNS
 
 _SMALL_OBSERVATION = 12  # entries. All of a small one are logged, since it may be the whole state.
 

@@ -13,9 +13,9 @@ import numpy as np
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError, SafetyWarning
 from safe_tuner.study.twin import Forecast, Situation
-from safe_tuner.twins import calibration, placement, workers
-from safe_tuner.twins.samples import CRASH, Batch, Samples
-from safe_tuner.twins.simulation import Bench, Deferred, Job, Result
+from safe_tuner.twins.simulated import calibration, placement, workers
+from safe_tuner.twins.simulated.samples import CRASH, Batch, Samples
+from safe_tuner.twins.simulated.simulation import Bench, Deferred, Job, Result
 
 LEAST_BUDGET, MOST_BUDGET, MOST_VARIANTS = 10, 2000, 64
 _BATCHES = 10
@@ -126,7 +126,7 @@ class Simulator:
         return workers.Here(bench)
 
     def _batch(self, samples: Samples, runner: Any, budget: int, advance: Advance) -> Batch:
-        from safe_tuner.twins.surrogate_fit import fitted, is_stale  # It loads PyTorch.
+        from safe_tuner.twins.simulated.surrogate_fit import fitted, is_stale  # It loads PyTorch.
 
         situation, variants = samples.situation, len(self._variants)
         size = min(max(budget // _BATCHES, samples.space.tuned + 3), budget - len(samples))

@@ -18,15 +18,15 @@ from safe_tuner.rollout.trajectory import Trajectory
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, Situation
-from safe_tuner.twins import description, from_rollout
-from safe_tuner.twins.declaration import REDUCTIONS, WHOLE, Declaration
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.episode import RESERVED, Episode, StoredLog, pack, unpack
-from safe_tuner.twins.fitting import Fitting
-from safe_tuner.twins.forecast import Forecast, quietly
-from safe_tuner.twins.reading import read_log
-from safe_tuner.twins.scoring import Batch
-from safe_tuner.twins.selection import Record, comparable
+from safe_tuner.twins.learned import description, from_rollout
+from safe_tuner.twins.learned.declaration import REDUCTIONS, WHOLE, Declaration
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.episode import RESERVED, Episode, StoredLog, pack, unpack
+from safe_tuner.twins.learned.fitting import Fitting
+from safe_tuner.twins.learned.forecast import Forecast, quietly
+from safe_tuner.twins.learned.reading import read_log
+from safe_tuner.twins.learned.scoring import Batch
+from safe_tuner.twins.learned.selection import Record, comparable
 
 Reading = tuple[dict[str, float], StoredLog, list[str]]
 

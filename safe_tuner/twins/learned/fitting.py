@@ -10,20 +10,20 @@ import numpy as np
 from safe_tuner.rollout.metric import listed
 from safe_tuner.rollout.metrics import DecayRate
 from safe_tuner.study.twin import MARGINS
-from safe_tuner.twins import series
-from safe_tuner.twins.closed_loop import ClosedLoop
-from safe_tuner.twins.declaration import WHOLE, Declaration
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.feedback import Feedback
-from safe_tuner.twins.forecast import Forecast, Gauge
-from safe_tuner.twins.gauging import Watched, make_gauge
-from safe_tuner.twins.impulse import ImpulsePlant
-from safe_tuner.twins.impulse_fit import Logs, Rest, fit_impulse, has_one_integrator
-from safe_tuner.twins.law import Law
-from safe_tuner.twins.law_check import checked_law
-from safe_tuner.twins.selection import Logged
-from safe_tuner.twins.series import Array
-from safe_tuner.twins.state_space import StateFit, StateSpacePlant
+from safe_tuner.twins.learned import series
+from safe_tuner.twins.learned.closed_loop import ClosedLoop
+from safe_tuner.twins.learned.declaration import WHOLE, Declaration
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.feedback import Feedback
+from safe_tuner.twins.learned.forecast import Forecast, Gauge
+from safe_tuner.twins.learned.gauging import Watched, make_gauge
+from safe_tuner.twins.learned.impulse import ImpulsePlant
+from safe_tuner.twins.learned.impulse_fit import Logs, Rest, fit_impulse, has_one_integrator
+from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.law_check import checked_law
+from safe_tuner.twins.learned.selection import Logged
+from safe_tuner.twins.learned.series import Array
+from safe_tuner.twins.learned.state_space import StateFit, StateSpacePlant
 
 _MOST_SIGNALS, _MOST_ACTIONS = 12, 4
 

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from safe_tuner.twins import regression, series
-from safe_tuner.twins.feedback import frequency_response, respond
-from safe_tuner.twins.margins import contour
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned import regression, series
+from safe_tuner.twins.learned.feedback import frequency_response, respond
+from safe_tuner.twins.learned.margins import contour
+from safe_tuner.twins.learned.series import Array
 
 # Reads the (p, s, m) signals of a row, and writes its (a, s, m) actions.
 Act = Callable[[int, Array, Array], None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_tuner.rollout.controller import Controller, Loop
 from safe_tuner.study.errors import InputError
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.series import Array
 
 Gains = Mapping[str, Array]
 Signals = Mapping[str, Any]

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_tuner.twins import series
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.episode import Episode
-from safe_tuner.twins.integration import other_rules
-from safe_tuner.twins.law import Law
-from safe_tuner.twins.series import Array, rms
+from safe_tuner.twins.learned import series
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.integration import other_rules
+from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.series import Array, rms
 
 Params = Mapping[str, float]
 

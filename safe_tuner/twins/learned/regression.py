@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.series import Array
 
 _DENSE_KNOTS = 100
 _TAIL = 40  # The response goes on for this many lengths of the log, so that a slow loop can settle.

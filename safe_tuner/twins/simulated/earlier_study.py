@@ -14,8 +14,8 @@ from safe_tuner.study.errors import InputError
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.twin import Forecast, Situation
 from safe_tuner.study.variables import OneOf
-from safe_tuner.twins import calibration
-from safe_tuner.twins.samples import CRASH, Batch, Samples
+from safe_tuner.twins.simulated import calibration
+from safe_tuner.twins.simulated.samples import CRASH, Batch, Samples
 
 _LATEST = 1000  # trials in one context
 
@@ -98,7 +98,7 @@ class EarlierStudy:
             if isinstance(domain, OneOf):  # Its coordinate ends with its values.
                 trials = [t for t in trials if domain.low <= t["params"][gain] <= domain.high]
         if trials:
-            from safe_tuner.twins.surrogate_fit import fitted  # It loads PyTorch.
+            from safe_tuner.twins.simulated.surrogate_fit import fitted  # It loads PyTorch.
 
             results = [[t["metrics"] | {CRASH: float(t["crashed"])}] for t in trials]
             batch = Batch(situation.context, [trial["params"] for trial in trials], results)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.series import Array
 
 MOST_STORED_ROWS = 2000
 # Columns of a stored log that are no signals.

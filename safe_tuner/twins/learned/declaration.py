@@ -9,7 +9,7 @@ import numpy as np
 from safe_tuner.rollout.controller import Controller, Loop
 from safe_tuner.rollout.metric import Metric
 from safe_tuner.rollout.signals import Selector
-from safe_tuner.twins.law import Signals
+from safe_tuner.twins.learned.law import Signals
 
 REDUCTIONS: dict[str, Callable[..., Any]] = {"mean": np.mean, "max": np.max, "min": np.min}
 # A stored log keeps each metric's value on the whole log, under this prefix.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_tuner.twins.episode import Episode
-from safe_tuner.twins.feedback import Feedback, frequency_response
-from safe_tuner.twins.impulse import ImpulsePlant
-from safe_tuner.twins.law import Gains, Law
-from safe_tuner.twins.scoring import Batch
-from safe_tuner.twins.series import Array
-from safe_tuner.twins.state_space import StateSpacePlant
+from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.feedback import Feedback, frequency_response
+from safe_tuner.twins.learned.impulse import ImpulsePlant
+from safe_tuner.twins.learned.law import Gains, Law
+from safe_tuner.twins.learned.scoring import Batch
+from safe_tuner.twins.learned.series import Array
+from safe_tuner.twins.learned.state_space import StateSpacePlant
 
 _MOST_VALUES = 30_000_000  # in one run through time, to bound its memory
 CACHED_CANDIDATES = 24  # in the frequency domain, so that the arrays stay in the processor's cache

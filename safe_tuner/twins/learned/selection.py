@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.episode import Episode, unpack
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.episode import Episode, unpack
+from safe_tuner.twins.learned.series import Array
 
 _MOST_TRIALS = 20
 _KEPT_FIRST = 6  # Early trials lie far apart, and say most about the plant.

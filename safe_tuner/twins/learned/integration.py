@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_tuner.controllers import PID
 from safe_tuner.rollout.controller import Controller, Loop, Policy
-from safe_tuner.twins import description
+from safe_tuner.twins.learned import description
 
 
 class _Variant:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.series import Array
 
 # What a loop reads whose phase never reaches -180 degrees, or whose gain never passes 1.
 LARGEST_GAIN_MARGIN, LARGEST_PHASE_MARGIN = 100.0, 180.0

@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from safe_tuner.twins import series
-from safe_tuner.twins.episode import Episode
-from safe_tuner.twins.law import Gains, Law
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned import series
+from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.law import Gains, Law
+from safe_tuner.twins.learned.series import Array
 
 _NUDGE = 1e-4  # of a signal's range, or of a gain
 _NEGLIGIBLE = 1e-5

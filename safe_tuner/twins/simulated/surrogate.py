@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from safe_tuner.models.kernels import NamedKernel
 from safe_tuner.models.space import Array
 from safe_tuner.study.definition import Definition
-from safe_tuner.twins.samples import CRASH
+from safe_tuner.twins.simulated.samples import CRASH
 
 # Beyond `Scale.bad`, a value is cut off this much further on, and blurred by this share of it.
 _WORST, _BLUR = 1.5, 0.3

@@ -8,8 +8,8 @@ import numpy as np
 
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
-from safe_tuner.twins.episode import RESERVED, Episode
-from safe_tuner.twins.series import Array
+from safe_tuner.twins.learned.episode import RESERVED, Episode
+from safe_tuner.twins.learned.series import Array
 
 FEWEST_ROWS, MOST_ROWS = 20, 1_000_000
 MOST_COLUMNS, MOST_VALUES = 64, 10_000_000

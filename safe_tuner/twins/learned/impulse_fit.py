@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from safe_tuner.twins import series
-from safe_tuner.twins.declined import Declined
-from safe_tuner.twins.feedback import respond
-from safe_tuner.twins.impulse import ImpulsePlant
-from safe_tuner.twins.series import Array
-from safe_tuner.twins.signal_fit import SignalFit, Step
+from safe_tuner.twins.learned import series
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.feedback import respond
+from safe_tuner.twins.learned.impulse import ImpulsePlant
+from safe_tuner.twins.learned.series import Array
+from safe_tuner.twins.learned.signal_fit import SignalFit, Step
 
 # The doubt about the plant's gain that the regression does not show. Even a linear plant's margins
 # are off by about the least; the most goes with a step that no other gains have confirmed.

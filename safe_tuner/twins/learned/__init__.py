@@ -1,0 +1,1 @@
+"""The twin that is learned from the logs of a study."""
