@@ -133,13 +133,18 @@ class RunningPID:
             for name, selector in pid._feedforward.items()
         ]
         self._dt, self._filter = loop.dt, pid._filter
-        self._low = max(float(loop.low[0]), pid._limits[0])
-        self._high = min(float(loop.high[0]), pid._limits[1])
-        if self._low > self._high:
+        low, high = (
+            end.astype(np.result_type(kp)) if end.ndim else float(end)
+            for end in (np.asarray(loop.low[0]), np.asarray(loop.high[0]))
+        )
+        self._low = _clip(low, pid._limits[0], math.inf)
+        self._high = _clip(high, -math.inf, pid._limits[1])
+        if np.any(self._low > self._high):
             raise InputError(
                 f"the PID's limits {pid._limits} lie outside the action's bounds "
-                f"({loop.low[0]:g}, {loop.high[0]:g})"
+                f"({np.min(low):g}, {np.max(high):g})"
             )
+        self._unbounded = bool(np.all(self._low == -math.inf) and np.all(self._high == math.inf))
         self._integral: Any = 0.0  # in the action's unit
         self._rate: Any = 0.0
         self._kept = 1.0  # the share of the integral that outlasts a step
@@ -160,6 +165,9 @@ class RunningPID:
         if blocked is not None:
             growth = growth * (growth * blocked <= 0)
         integral, low, high = self._kept * self._integral, self._low, self._high
+        if self._unbounded and blocked is None:
+            self._integral = integral + growth
+            return direct + self._integral
         wanted = direct + integral + growth
         self._integral = _clip(
             integral + growth,

@@ -1,6 +1,7 @@
 """Everything that the models say about one state of a study. It changes nothing."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -9,6 +10,7 @@ import numpy as np
 
 from safe_tuner.acquisition.region import Region
 from safe_tuner.acquisition.search import Search
+from safe_tuner.advice.consultation import Consultation
 from safe_tuner.advice.guidance import Guidance
 from safe_tuner.advice.proposer import Proposer
 from safe_tuner.models.builder import ModelBuilder
@@ -18,9 +20,9 @@ from safe_tuner.rules.probes import find_scales
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
 from safe_tuner.study.checks import describe
-from safe_tuner.study.definition import Definition
+from safe_tuner.study.definition import LEARNED, Definition
 from safe_tuner.study.errors import InputError, NothingCertified
-from safe_tuner.study.evidence import Evidence
+from safe_tuner.study.evidence import Evidence, readings
 from safe_tuner.study.trial import Best, Prediction, Trial, Values
 from safe_tuner.study.twin import Store
 
@@ -41,14 +43,18 @@ class Advisor:
         store: Store | None = None,
     ) -> None:
         self.evidence = Evidence(definition, trials)
+        consultation = None
+        if definition.twins and context is not None and store:
+            consultation = Consultation(self.evidence, context, store)
+            self.evidence = consultation.evidence
         self.definition = self.evidence.definition
         scales = find_scales(self.evidence)
         self.space, self._probe = scales.space, scales.probe
         self.models = (builder or ModelBuilder(definition)).build(self.evidence, self.space)
         self._best: dict[tuple[float, ...], Best] = {}
         self.guidance = None
-        if definition.twins and context is not None and store:
-            self.guidance = Guidance(self.models, context, store)
+        if consultation:
+            self.guidance = Guidance(self.models, consultation)
             self.models = self.guidance.models
         self.safe_set = SafeSet(self.models, self.guidance.robustness if self.guidance else None)
 
@@ -67,14 +73,21 @@ class Advisor:
         trial = Trial(number, {}, context, "start", safe_share=search.safe_share)
         # A twin tells the noise from a single log.
         learn_noise = not (self.guidance and self.guidance.serves_all)
-        if due := health.start_due(self.evidence, context, self._misfits, learn_noise):
+        proven = bool(self.guidance and self.guidance.is_proven_by_old_recordings)
+        if due := health.start_due(self.evidence, context, self._misfits, learn_noise, proven):
             trial = replace(trial, params=due[0], why=due[1])
         else:
             proposer = Proposer(self.safe_set, self._probe)
-            trial = proposer.new(trial, search) or proposer.fall_back(trial)
+            trial = proposer.new(trial, search) or proposer.fall_back(trial, self._stay(context))
         if self.guidance and self.models.trials:
             trial = replace(trial, why=f"{trial.why} ({self.guidance.words()})")
         return replace(trial, predicted=self.predict(trial.params, context))
+
+    def _stay(self, context: Values) -> Values | None:
+        """Under a twin, the best gains. It is its doubt that holds the study up, and not theirs."""
+        with suppress(InputError, NothingCertified):
+            return self.best(context).params if self.guidance else None
+        return None
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng([self.definition.seed, len(self.models.trials)])
@@ -92,6 +105,11 @@ class Advisor:
                 model = self.models.limits[name]
                 low = float(model.interval(point, self.safe_set.beta(model))[1][0])
                 predicted[metric] = predicted[metric]._replace(low=min(low, predicted[metric].mean))
+        logs = self.guidance.logs if self.guidance else None
+        for metric in predicted.keys() & (logs.magnitudes if logs else ()):
+            predicted[metric] = _not_negative(
+                predicted[metric], readings(self.models.trials, metric)
+            )
         robustness = self.safe_set.robustness
         return predicted | (robustness.predict(point) if robustness else {})
 
@@ -148,7 +166,8 @@ class Advisor:
         # An exact reading is the truth, and needs no model.
         here = [self.definition.same(trial.context, context) for trial in trials]
         exact = (objective.noise_sd(points) == 0) & here
-        values = np.array([trial.metrics[name] for trial in trials])
+        carried = self.evidence.carried
+        values = np.array([carried.get(t.number, t.metrics)[name] for t in trials])
         best = trials[int(np.argmax(np.where(exact, objective.warp.to_latent(values), ranks)))]
         fields = vars(best.copy()) | {"predicted": self.predict(best.params, context)}
         return Best(**fields, objective=name)
@@ -179,7 +198,11 @@ class Advisor:
         Judged one by one, they would teach the models the change before it was noticed.
         """
         added = [trial for trial in health.unchecked(self.evidence) if trial.reason == "added"]
-        if len(added) < 2 or not self.definition.safety.self_checks:
+        # A learned twin has checked their logs against each other.
+        has_logs = (
+            self.guidance and self.guidance.logs and self.guidance.draws[LEARNED].forecast.metrics
+        )
+        if len(added) < 2 or has_logs or not self.definition.safety.self_checks:
             return set()
         earlier = [trial for trial in self.evidence.as_told if trial.number < added[0].number]
         judge, misfits = Advisor(self.definition, earlier), set()
@@ -192,3 +215,12 @@ class Advisor:
                 if len(misfits) == 2:
                     break
         return misfits
+
+
+def _not_negative(predicted: Prediction, seen: Sequence[float]) -> Prediction:
+    """Where an interval would pass 0, it ends there; or short of it, if 0 was never read."""
+    if predicted.low > 0:
+        return predicted
+    least = min(seen, default=0.0) / 50
+    mean = max(predicted.mean, least)
+    return Prediction(mean, max(min(least, mean / 50), 0.0), max(predicted.high, mean))

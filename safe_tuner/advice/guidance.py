@@ -1,11 +1,10 @@
 """What a study's twins make of one context: their forecasts, their record, and who is trusted."""
 
 from dataclasses import replace
-from itertools import compress
-from operator import and_
 
 import numpy as np
 
+from safe_tuner.advice.consultation import Consultation
 from safe_tuner.models.builder import Models
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.readings import Readings
@@ -13,40 +12,32 @@ from safe_tuner.models.twin_model import Draws, TwinProcess, twin_model
 from safe_tuner.rules import trust
 from safe_tuner.rules.robustness import Robustness, was_vouched_for
 from safe_tuner.study.definition import LEARNED
-from safe_tuner.study.evidence import Evidence
-from safe_tuner.study.review import best_measured
 from safe_tuner.study.trial import Values
-from safe_tuner.study.twin import MARGINS, Situation, Store
+from safe_tuner.study.twin import MARGINS, Rerun
 
 _LATEST = 60  # trials that a twin's error is learned from
-
-
-def situation_of(evidence: Evidence, context: Values, store: Store) -> Situation:
-    definition = evidence.definition
-    here = [definition.same(context, trial.context) for trial in evidence.trials]
-    safe = list(compress(evidence.trials, map(and_, here, evidence.kept_limits)))
-    reference = best_measured(definition, safe) or next(reversed(safe), None)
-    return Situation(definition, list(compress(evidence.trials, here)), context, reference, store)
+_MOST_HELD_OUT = 5  # old recordings that are predicted from the others
 
 
 class Guidance:
     """`models` are the scalar ones, but for each metric in `trusted`, which names its twin."""
 
-    def __init__(self, scalar: Models, context: Values, store: Store) -> None:
+    def __init__(self, scalar: Models, consultation: Consultation) -> None:
         self._scalar, definition = scalar, scalar.evidence.definition
-        trials = scalar.trials
+        self.situation, self.logs = consultation.situation, consultation.logs
+        trials, context, self._reruns = scalar.trials, self.situation.context, consultation.reruns
         self._rows = [row for row, t in enumerate(trials) if definition.same(context, t.context)]
         # A twin is asked only about gains in the box, though it learns from every log.
         self._rows = [row for row in self._rows if definition.in_box(trials[row].params)]
         kept = [row for row in self._rows if scalar.evidence.kept_limits[row]]
         kept = [row for row in kept if definition.allows(trials[row].params)] or kept
-        self.situation = situation = situation_of(scalar.evidence, context, store)
         self.draws = {
-            name: Draws(twin.forecast(situation), scalar.space, [*definition.metrics, *MARGINS])
-            for name, twin in definition.twins.items()
+            name: Draws(forecast, scalar.space, [*definition.metrics, *MARGINS])
+            for name, forecast in consultation.forecasts.items()
         }
+        self._held_out = self._old_recordings_foreseen()
         self.records = {
-            (twin, metric): trust.verdicts(scalar, self._rows[-_LATEST:], twin, metric)
+            (twin, metric): trust.verdicts(scalar, self._foreseen(twin, metric), metric)
             for twin in self.draws
             for metric in definition.metrics
         }
@@ -61,8 +52,13 @@ class Guidance:
                 self.draws[LEARNED], definition.margins, scalar.points[kept], vouched, trusted
             )
 
-    def forecasts(self, inputs: Values) -> dict[str, dict[str, list[float]]]:
-        """Each twin's mean, corrected by its errors so far, and its own sd, for the record."""
+    def forecasts(
+        self, inputs: Values, reruns: dict[str, Rerun]
+    ) -> dict[str, dict[str, list[float]]]:
+        """Each twin's mean, corrected by its errors so far, and its own sd, for the record.
+
+        With `reruns` they are for the experiment that the trial ran.
+        """
         point = self._scalar.space.points([inputs])
         found: dict[str, dict[str, list[float]]] = {}
         for twin in self.draws:
@@ -71,10 +67,11 @@ class Guidance:
                 assert isinstance(model.gp, TwinProcess)
                 mean = model.gp.mean(point)
                 sd = np.linalg.norm(model.gp.moments(point)[1]) / model.warp.slope(mean)[0]
-                found.setdefault(twin, {})[metric] = [
-                    float(model.warp.to_metric(mean)[0]),
-                    float(sd),
-                ]
+                value = float(model.warp.to_metric(mean)[0])
+                if rerun := reruns.get(metric):
+                    value = rerun.reversed().carried(value, metric not in self._scalar.limits)
+                    sd = rerun.sd if twin == LEARNED else sd
+                found.setdefault(twin, {})[metric] = [value, float(sd)]
         return found
 
     def untrusted(self) -> dict[str, str]:
@@ -102,7 +99,7 @@ class Guidance:
 
     def troubles(self) -> list[str]:
         """What the user can mend, or must know: a twin that stands down, a margin unchecked."""
-        found: list[str] = []
+        found = list(self.logs.remarks) if self.logs else []
         # After the start alone, a twin may simply need a second log.
         if not np.ptp(self._scalar.points, axis=0).any() and self._logged():
             return found
@@ -118,12 +115,58 @@ class Guidance:
 
     @property
     def serves_all(self) -> bool:
-        """Whether each metric has a twin that is trusted, or that has yet to be tested."""
+        """Whether each metric has a twin that is trusted, has yet to be tested, or reads logs."""
         return all(
             metric in self.trusted
+            or (self.logs and metric in self._offered(LEARNED))
             or any(metric in self._offered(t) and not self.records[t, metric] for t in self.draws)
             for metric in self._scalar.evidence.definition.metrics
         )
+
+    @property
+    def is_proven_by_old_recordings(self) -> bool:
+        metrics, evidence = self._scalar.evidence.definition.metrics, self._scalar.evidence
+        has_a_base = any(evidence.kept_limits[row] for row in self._rows)
+        return bool(self._held_out) and has_a_base and self.trusted.keys() >= set(metrics)
+
+    def _old_recordings_foreseen(self) -> dict[int, dict[str, list[float]]]:
+        """By row: the best of those that nothing predicted before they were told, the best last."""
+        trials, definition = self._scalar.evidence.compared, self._scalar.evidence.definition
+        if not self.logs:
+            return {}
+
+        def merit(row: int) -> tuple[bool, float]:
+            reading = trials[row].reading(definition.objective or "") or 0.0
+            return trials[row].status == "safe", definition.direction * reading
+
+        old = [r for r in self._rows if trials[r].reason == "added" and not trials[r].forecasts]
+        old = [row for row in old if self.situation.store.log(trials[row].number)]
+        found = {
+            r: self.logs.held_out(trials[r].number)
+            for r in sorted(old, key=merit)[-_MOST_HELD_OUT:]
+        }
+        return {row: own for row, own in found.items() if own}
+
+    def _foreseen(self, twin: str, metric: str) -> dict[int, trust.Foreseen]:
+        """By row, in the order in which they count."""
+        evidence, held_out = self._scalar.evidence, self._held_out if twin == LEARNED else {}
+        rows = list(dict.fromkeys([*held_out, *self._rows[:3], *self._rows[-_LATEST:]]))
+        chances = np.zeros(len(rows))
+        if twin == LEARNED and metric in self.draws[twin].forecast.metrics and rows:
+            chances = np.nan_to_num(
+                self.draws[twin].at(self._scalar.points[rows], metric).std(axis=1)
+            )
+        found = {}
+        for row, chance in zip(rows, chances.tolist(), strict=True):
+            trial = evidence.trials[row]
+            told = held_out.get(row) or trial.forecasts.get(twin, {})
+            mean, sd = told.get(metric, [np.nan, np.nan])
+            if rerun := self._reruns.get(trial.number, {}).get(metric):
+                by_factor = metric not in evidence.definition.constraints
+                scale = rerun.carried(1.0, by_factor) - rerun.carried(0.0, by_factor)
+                mean, sd, chance = rerun.carried(mean, by_factor), scale * sd, scale * rerun.sd
+            found[row] = trust.Foreseen(mean, sd, chance, row in held_out)
+        return found
 
     def _logged(self) -> bool:
         return any(self.situation.store.log(trial.number) for trial in self.situation.trials)
@@ -165,16 +208,16 @@ class Guidance:
         for metric, twin in self.trusted.items():
             # A flat limit is easy to predict, so the objective must bear the twin out as well.
             records = [self.records[twin, metric], self.records.get((twin, objective), [])]
-            strides[metric] = trust.earned_stride(records)
-            if twin != LEARNED:
-                strides[metric] = min(strides[metric], trust.WITHOUT_LOGS * scalar.space.spread)
+            strides[metric] = trust.earned_stride(records, twin == LEARNED, scalar.space.spread)
         for side, (metric, _) in scalar.evidence.definition.sides.items():
             if metric in self.trusted:
                 limits[side] = self._model(self.trusted[metric], metric, side)
                 strides[side] = strides[metric]
         twin = self.trusted.get(objective, "")
+        if self.logs and objective in self._offered(LEARNED) and not self.records[LEARNED, objective]:
+            twin = twin or LEARNED  # Until it is tested it earns no stride, but may say which way.
         budgets = (self.draws[twin].forecast.budget for twin in self.draws)
-        costly = self.trusted or scalar.evidence.definition.margins
+        costly = self.trusted or twin or scalar.evidence.definition.margins
         return replace(
             scalar,
             limits=limits,
@@ -190,8 +233,8 @@ class Guidance:
             told = [row for row, t in enumerate(trials) if t.failed or metric in t.metrics]
             here = np.isin(told, self._rows[:3] + self._rows[-_LATEST:])
             seen = Readings.of(scalar.evidence, scalar.points, metric)[here]
-            unknown = [np.nan, np.nan]
-            record = [trials[row].forecasts.get(twin, {}).get(metric, unknown) for row in told]
+            foreseen, unknown = self._foreseen(twin, metric), (np.nan, np.nan)
+            record = [foreseen.get(row, unknown)[:2] for row in told]
             plain = scalar.limits[side] if side else scalar.objective
             assert plain
             self._built[twin, metric, side] = twin_model(

@@ -69,10 +69,14 @@ class Proposer:
                 return replace(trial, params=params, reason="improve", why=CONFIRM)
         return None
 
-    def fall_back(self, trial: Trial) -> Trial:
+    def fall_back(self, trial: Trial, best: Values | None = None) -> Trial:
+        """The `best` gains if they are given, or else the start."""
         context = trial.context
         starts = self.definition.starts_in(context)
         where = f" for {describe(context)}" if context else ""
+        if best and best not in starts:
+            why = f"stay at the best gains: nothing else is certified{where}. {self._why_stuck()}"
+            return replace(trial, params=best, reason="improve", why=why)
         if not starts:
             raise NothingCertified(
                 f"nothing is certified{where}, and no start is given for it. Move there in smaller "

@@ -63,7 +63,7 @@ def describe_trial(advisor: Advisor, trial: Trial, context: Values) -> dict[str,
     predicted = advisor.predict(trial.params, context)
     point = advisor.space.points([trial.params | context])
     exact = {
-        name: trial.metrics[name]
+        name: advisor.evidence.carried.get(trial.number, trial.metrics)[name]
         for name in predicted.keys() & trial.metrics.keys()
         if not advisor.model(name).noise_sd(point)[0] and trial.context == context
     }

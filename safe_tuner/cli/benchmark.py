@@ -57,7 +57,9 @@ def _run(
     name: str, options: Namespace, backend: runner.Backend, failures: list[str]
 ) -> list[dict[str, str]]:
     entry, runs, results = BENCHMARKS[name], runner.plan(name, options.seeds, options.quick), {}
-    only = {checks.known(n, [*entry.cases, *entry.methods], "case or method") for n in options.only}
+    known = [*entry.cases, *entry.methods, *entry.groups]
+    only = {checks.known(name, known, "case or method") for name in options.only}
+    only |= {case for name in only for case in entry.groups.get(name, ())}
     cases, methods = (only & set(names) or names for names in (entry.cases, entry.methods))
     runs = [run for run in runs if run.case in cases and run.method in methods]
     with progress(len(runs)) as advance:

@@ -228,7 +228,11 @@ def _add_benchmark_flags(benchmark: argparse.ArgumentParser) -> None:
         "--seeds", type=int, metavar="N", help="by default the benchmark's own count"
     )
     benchmark.add_argument(
-        "--only", action="append", default=[], metavar="NAME", help="only this case or method"
+        "--only",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="only this case, group or method",
     )
     benchmark.add_argument(
         "--workers", type=int, metavar="N", help="local processes; by default one a core"

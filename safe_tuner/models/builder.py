@@ -48,12 +48,12 @@ class ModelBuilder:
         definition, trials = self._definition, evidence.trials
         points = space.points([trial.inputs for trial in trials])
         count = _fitted_count(trials)
-        state = [t.number for t in trials[:count]], points[:count].tobytes()
+        state = [t.number for t in trials[:count]], points[:count].tobytes(), evidence.carried
 
         @cache
         def early() -> Evidence:
             whole = count == len(trials)
-            return evidence if whole else Evidence(definition, evidence.as_told[:count])
+            return evidence if whole else evidence.head(count)
 
         def model(metric: str, sign: int, limit: float | None) -> MetricModel:
             readings = Readings.of(evidence, points, metric)

@@ -28,7 +28,7 @@ class Readings:
         """A trial that ran to its end and does not tell this metric gives no row."""
         definition = evidence.definition
         told = np.array([t.failed or metric in t.metrics for t in evidence.trials], dtype=bool)
-        trials = list(compress(evidence.trials, told))
+        trials = list(compress(evidence.compared, told))
         values = np.array([_usable(definition, trial, metric) for trial in trials], dtype=float)
         sd, freedom = evidence.noise(metric)
         if not freedom and len(known := values[~np.isnan(values)]):

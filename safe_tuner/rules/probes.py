@@ -94,6 +94,8 @@ def _growth(effect: float) -> float:
 def _effect(evidence: Evidence, visits: list[Trial], probe: Trial) -> tuple[float, float]:
     """The least and the most that the probe did to any metric, given the noise."""
     definition, least, most = evidence.definition, 0.0, 0.0
+    compared = {trial.number: trial for trial in evidence.compared}
+    visits, probe = [compared[trial.number] for trial in visits], compared[probe.number]
     for metric in definition.metrics:
         before = readings([trial for trial in visits if trial.number < probe.number], metric)
         if before and metric in probe.metrics:

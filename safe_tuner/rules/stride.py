@@ -12,8 +12,8 @@ from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask
 from safe_tuner.rules.back_off import shortening
 
-# In the logarithms of the gains: with a clipped metric, with others, and with a trusted twin.
-_SHORT, _LONG, _LONGEST = 0.14, 0.27, 0.7
+# In the logarithms of the gains: with a clipped metric, and with others.
+_SHORT, _LONG = 0.14, 0.27
 # A stride is multiplied by this power of the share of the widest margin that is left.
 _POWER, _LEAST_MARGIN = 0.6, 0.2
 # How many strides a certificate reaches where twins are trusted for every limit.
@@ -28,14 +28,14 @@ class Stride:
         # A start whose noisy readings all broke a limit is still a place to step from.
         bases = models.points[kept] if kept.any() else models.points[:1]
         self._bases = bases[:, : models.space.tuned]
-        size = models.space.spread / shortening(models)
-        short, long = _SHORT * size, _LONG * size
+        shorter = shortening(models)
+        short, long = (each * models.space.spread / shorter for each in (_SHORT, _LONG))
         # With no limit at all, it is the objective that must earn a long stride.
         names = limits or [models.evidence.definition.objective or ""]
         strides = np.full(len(bases), np.inf)
         for name in names:
             if name in models.earned:
-                own = np.clip(models.earned[name], short, _LONGEST * size)
+                own = max(models.earned[name] / shorter, short)
             elif model := models.limits.get(name):
                 left = model.warp.margin(model.gp.mean(bases)) / model.warp.unit
                 clipped = _is_clipped(model) and "flat readings" not in waived

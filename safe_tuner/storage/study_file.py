@@ -20,7 +20,7 @@ from safe_tuner.study.errors import InputError, StorageError
 from safe_tuner.study.trial import Log, Prediction, Traces, Trial, as_entry
 
 FILE_NAME = "study.sqlite"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 _APPLICATION_ID = int.from_bytes(b"SfTn")
 _WAIT_SECONDS = 30
@@ -31,7 +31,7 @@ _SCHEMA = (
     "CREATE TABLE events (id INTEGER PRIMARY KEY, body TEXT NOT NULL, checksum INTEGER NOT NULL)",
 )
 _FROM_FORMAT_1 = (
-    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "PRAGMA user_version = 2",
     "CREATE TABLE logs (trial INTEGER PRIMARY KEY, body BLOB NOT NULL, checksum INTEGER NOT NULL)",
 )
 
@@ -87,6 +87,9 @@ class StudyFile(Record):
                 for statement in _FROM_FORMAT_1:
                     connection.execute(statement)
             bodies = [as_entry(e) if isinstance(e, Trial) else {"change": vars(e)} for e in events]
+            # Until it holds what format 2 cannot, a study stays open to the release that wrote it.
+            if any("experiment" in body for body in bodies) or (log and not log["action"].size):
+                connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             query = "INSERT INTO events (body, checksum) VALUES (?,?)"
             connection.executemany(query, map(_row, bodies))
             if traces:

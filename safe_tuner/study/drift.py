@@ -19,6 +19,7 @@ def change_shown(
     evidence: Evidence, visits: Sequence[Trial], after: int, before: int
 ) -> str | None:
     """How the last `after` readings have left the level of at least `before` earlier ones."""
+    visits = [trial for trial in visits if trial.experiment == visits[-1].experiment]
     for metric in evidence.definition.metrics:
         sound = [trial for trial in visits if readings([trial], metric)]
         values = readings(sound, metric)

@@ -1,7 +1,7 @@
 """What the finished trials show without any model: repeats, noise and wild readings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -18,21 +18,49 @@ _SLIGHT = 0.03
 
 
 class Evidence:
-    """`trials` lacks the readings in `wild`, which maps (trial number, metric) to the reading."""
+    """`trials` lacks the readings in `wild`, which maps (trial number, metric) to the reading.
 
-    def __init__(self, definition: Definition, trials: Sequence[Trial]) -> None:
-        definition = _without_refuted_starts(definition, trials)
-        self.definition, self.as_told = definition, trials
+    Args:
+        definition: The study's.
+        trials: Its trusted ones.
+        carried: Trial -> its readings on the reference test, where it ran another experiment.
+        without: Trials that say nothing about their gains.
+
+    Attributes:
+        compared: `trials` with the carried readings. Models learn from these; limits are judged on
+            what was measured.
+    """
+
+    def __init__(
+        self,
+        definition: Definition,
+        trials: Sequence[Trial],
+        carried: Mapping[int, Values] | None = None,
+        without: Collection[int] = (),
+    ) -> None:
+        self.as_told, self.carried, self._without = trials, carried or {}, without
+        trials = [trial for trial in trials if trial.number not in without] if without else trials
+        self.definition = definition = _without_refuted_starts(definition, trials)
+        compared = [
+            replace(t, metrics=self.carried[t.number]) if t.number in self.carried else t
+            for t in trials
+        ]
         groups = _repeated_rows(definition, trials)
         self.wild = {
             (trials[row].number, metric): trials[row].metrics[metric]
             for metric in (definition.metrics if definition.safety.self_checks else ())
             if metric not in definition.priors
-            for row in _wild_rows(definition, trials, groups, metric)
+            for row in _wild_rows(definition, compared, groups, metric)
         }
         self.trials = [self._tamed(trial) for trial in trials] if self.wild else trials
+        self.compared = [self._tamed(trial) for trial in compared] if self.wild else compared
         self.repeats = [[self.trials[row] for row in rows] for rows in groups]
         self._noises: dict[str, tuple[float, int]] = {}
+
+    def head(self, count: int) -> "Evidence":
+        """That of the first `count` of `trials`."""
+        told = [trial for trial in self.as_told if trial.number not in self._without]
+        return Evidence(self.definition, told[:count], self.carried)
 
     @cached_property
     def measured(self) -> set[str]:
@@ -147,7 +175,7 @@ def _stands_apart(value: float, others: list[float], least: float = 0.0) -> bool
 
 
 def _repeated_rows(definition: Definition, trials: Sequence[Trial]) -> list[list[int]]:
-    """Groups of two or more trials with the same gains and context."""
+    """Groups of two or more trials with the same gains, context and experiment."""
     weights = {
         name: math.sqrt(2 + index) / (abs(definition.starts[0][name]) or domain.high - domain.low)
         for index, (name, domain) in enumerate(definition.parameters.items())
@@ -166,7 +194,8 @@ def _repeated_rows(definition: Definition, trials: Sequence[Trial]) -> list[list
         groups: list[list[int]] = []
         for row in sorted(run):
             context = trials[row].context
-            alike = (g for g in groups if definition.same(trials[g[0]].context, context))
+            alike = (g for g in groups if trials[g[0]].experiment == trials[row].experiment)
+            alike = (g for g in alike if definition.same(trials[g[0]].context, context))
             if group := next(alike, None):
                 group.append(row)
             else:

@@ -56,14 +56,19 @@ def unsafe_start(evidence: Evidence, context: Values) -> tuple[str, list[Trial]]
 
 
 def start_due(
-    evidence: Evidence, context: Values, misfits: Collection[int] = (), learn_noise: bool = True
+    evidence: Evidence,
+    context: Values,
+    misfits: Collection[int] = (),
+    learn_noise: bool = True,
+    proven: bool = False,
 ) -> tuple[Values, str] | None:
     """The start that must be measured before anything new is tried, and why.
 
-    `misfits` holds the numbers of added trials that the earlier ones contradict.
+    `misfits` holds the numbers of added trials that the earlier ones contradict. If old
+    recordings have `proven` a twin, the study needs no start to go on from.
     """
     starts = evidence.definition.starts_in(context)
-    for start in starts:
+    for start in [] if proven else starts:
         visits = evidence.visits(start, context) or evidence.visits(start)
         if all(trial.failed or never_checked(evidence.definition, trial) for trial in visits):
             return start, "measure the start"

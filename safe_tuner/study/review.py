@@ -14,11 +14,14 @@ _QUIET_TRIALS = 12
 
 
 def best_measured(definition: Definition, trials: Sequence[Trial]) -> Trial | None:
-    """The best single reading that kept every limit. With noise, `Tuner.best` knows better."""
+    """The best single reading that kept every limit. With noise, `Tuner.best` knows better.
+
+    There is none among different experiments: the smallest step would win.
+    """
     objective = definition.objective
-    if objective is None:
-        return None
     safe = [trial for trial in trials if trial.status == "safe" and objective in trial.metrics]
+    if objective is None or len({trial.experiment for trial in safe}) > 1:
+        return None
     safe = [t for t in safe if definition.allows(t.params) and not never_checked(definition, t)]
     return max(safe, key=lambda t: definition.direction * t.metrics[objective], default=None)
 

@@ -124,6 +124,8 @@ class Trial:
         surprises: For metrics that fell well outside their prediction, by how many standard
             deviations (negative: on the bad side).
         forecasts: By twin and metric, the mean and standard deviation given before the result.
+        experiment: 0 if its log has the set-point record and the start of the study's first, or if
+            it has no log. Trials with another number are comparable only through a learned twin.
     """
 
     number: int
@@ -140,6 +142,7 @@ class Trial:
     safe_share: float | None = None
     surprises: Values = field(default_factory=dict)
     forecasts: dict[str, dict[str, list[float]]] = field(default_factory=dict, kw_only=True)
+    experiment: int = field(default=0, kw_only=True)
 
     @property
     def gains(self) -> Values:
@@ -173,7 +176,8 @@ class Trial:
 
 def as_entry(trial: Trial) -> dict[str, Any]:
     """As the study file and `export --json` hold it, where `information` is called "gains"."""
-    return {"gains" if k == "information" else k: value for k, value in vars(trial).items()}
+    fields = {k: value for k, value in vars(trial).items() if k != "experiment" or value}
+    return {"gains" if k == "information" else k: value for k, value in fields.items()}
 
 
 @accepts_gains

@@ -1,8 +1,9 @@
 """All that the tuner knows of a twin: a cheap stand-in that predicts metrics, with its doubt."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from safe_tuner.study.trial import Log, Trial, Values
 
@@ -54,6 +55,69 @@ class Forecast(Protocol):
 
         A column is the same plant in every call. `MODULUS_MARGIN` may come along unasked.
         """
+
+
+class Rerun(NamedTuple):
+    """What a twin expects of a metric at a trial's gains.
+
+    Args:
+        own: On that trial's own experiment.
+        sd: The spread of that, most of which is the chance in a trial.
+        standard: As `Forecast.draws` gives it.
+    """
+
+    own: float
+    sd: float
+    standard: float
+
+    def carried(self, value: float, by_factor: bool) -> float:
+        """From the own experiment to the standard. A cost goes with the size of the step."""
+        if by_factor and self.own * self.standard > 0:
+            return value * self.standard / self.own
+        return value + self.standard - self.own
+
+    def reversed(self) -> "Rerun":
+        return Rerun(self.standard, self.sd, self.own)
+
+
+class LogForecast(ABC):
+    """What a forecast from logs has besides. Its trials need not have run the same experiment."""
+
+    @property
+    @abstractmethod
+    def left_out(self) -> Mapping[int, str]:
+        """Trial -> why its log is no record of its gains on this machine."""
+
+    @property
+    @abstractmethod
+    def manual(self) -> Collection[int]:
+        """The trials whose action was set by hand."""
+
+    @property
+    @abstractmethod
+    def remarks(self) -> list[str]:
+        """What the user should know about the logs."""
+
+    @property
+    @abstractmethod
+    def magnitudes(self) -> Collection[str]:
+        """The metrics that are never negative."""
+
+    @abstractmethod
+    def reruns(self) -> dict[int, dict[str, Rerun]]:
+        """By trial and metric. It is empty if all trials ran the same experiment."""
+
+    @abstractmethod
+    def rerun(self, params: Values, log: Log) -> dict[str, Rerun]:
+        """The same for a new trial, from no more of its log than its set-point and its start."""
+
+    @abstractmethod
+    def held_out(self, number: int) -> dict[str, list[float]]:
+        """Each metric's mean and sd for a trial, from the logs of the others."""
+
+    @abstractmethod
+    def plant(self) -> Any:
+        """The model, for an engineer to read."""
 
 
 class Twin(Protocol):

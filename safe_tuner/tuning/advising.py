@@ -5,14 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from safe_tuner.advice.advisor import Advisor
-from safe_tuner.advice.guidance import situation_of
+from safe_tuner.advice.consultation import carried, situation_of
 from safe_tuner.models.builder import ModelBuilder
 from safe_tuner.storage.record import Record
 from safe_tuner.study import health
 from safe_tuner.study.changes import changed
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.evidence import Evidence
-from safe_tuner.study.trial import Trial, Values
+from safe_tuner.study.trial import Log, Prediction, Trial, Values
 
 
 class AdvisorCache:
@@ -49,13 +49,26 @@ def prepare_twins(declared: Definition, record: Record, context: Values) -> None
                 prepare(situation_of(evidence, context, record))
 
 
-def judged(definition: Definition, trial: Trial, advisor_in: Callable[[Values], Advisor]) -> Trial:
-    """With what the models, which do not know it yet, make of the result."""
+def judged(
+    definition: Definition, trial: Trial, log: Log | None, advisor_in: Callable[[Values], Advisor]
+) -> Trial:
+    """With what the models, which do not know it yet, make of the result.
+
+    If its log shows another experiment than the reference test, the predictions are for that one.
+    """
     if not (definition.safety.self_checks or definition.twins):
         return trial
     advisor = advisor_in(trial.context)
+    guidance = advisor.guidance
+    reruns = guidance.logs.rerun(trial.params, log) if guidance and guidance.logs and log else {}
+    compared = replace(trial, metrics=carried(definition, trial.metrics, reruns))
+    predicted = dict(trial.predicted)
+    for name in reruns.keys() & predicted.keys():
+        back, by_factor = reruns[name].reversed(), name not in definition.constraints
+        predicted[name] = Prediction(*(back.carried(end, by_factor) for end in predicted[name]))
     return replace(
         trial,
-        surprises=advisor.surprises(trial) if definition.safety.self_checks else {},
-        forecasts=advisor.guidance.forecasts(trial.inputs) if advisor.guidance else {},
+        predicted=predicted,
+        surprises=advisor.surprises(compared) if definition.safety.self_checks else {},
+        forecasts=guidance.forecasts(trial.inputs, reruns) if guidance else {},
     )

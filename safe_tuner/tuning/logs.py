@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice
 from statistics import median
 from typing import Any
@@ -9,7 +10,9 @@ from typing import Any
 from safe_tuner.storage.record import Record
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError
-from safe_tuner.study.trial import Log, Measurement
+from safe_tuner.study.trial import Log, Measurement, Trial
+
+_MOST_EXPERIMENTS = 20  # the latest, with which a new log is compared
 
 
 def with_log(
@@ -19,7 +22,7 @@ def with_log(
 
     `given` is what the user passed as metrics: a rollout's result brings its episodes along.
     """
-    reader: Any = next((twin for twin in definition.twins.values() if hasattr(twin, "read")), None)
+    reader = _reader(definition)
     trajectories = getattr(given, "trajectories", None)
     if log is None and not (reader and trajectories):
         return measurement, None, []
@@ -40,6 +43,24 @@ def with_log(
         measurement = computed(metrics) | measurement
         measurement.traces = measurement.traces or reader.traces(stored)
     return measurement, stored or None, notes
+
+
+def with_experiment(definition: Definition, trial: Trial, log: Log | None, record: Record) -> Trial:
+    """With the number of the experiment that its log shows: an earlier trial's, or else its own."""
+    reader, latest = _reader(definition), {t.experiment: t for t in record.trusted if not t.failed}
+    if not (reader and log) or trial.failed:
+        return replace(trial, experiment=0)
+    firsts: dict[int, Log] = {}
+    for other in record.trusted:
+        wanted = other.experiment in (0, *list(latest)[-_MOST_EXPERIMENTS:]) and not other.failed
+        if wanted and other.experiment not in firsts and (theirs := record.log(other.number)):
+            firsts[other.experiment] = theirs
+    alike = (number for number, theirs in firsts.items() if reader.same_experiment(theirs, log))
+    return replace(trial, experiment=next(alike, trial.number if firsts else 0))
+
+
+def _reader(definition: Definition) -> Any:
+    return next((twin for twin in definition.twins.values() if hasattr(twin, "read")), None)
 
 
 def _length_notes(reader: Any, stored: Log, record: Record, all_told: bool) -> list[str]:

@@ -23,10 +23,12 @@ from safe_tuner.study.twin import Twin
 from safe_tuner.study.variables import Domain, Limit
 from safe_tuner.tuning import loop, notices, watcher
 from safe_tuner.tuning.advising import AdvisorCache, judged, prepare_twins
-from safe_tuner.tuning.logs import with_log
+from safe_tuner.tuning.logs import with_experiment, with_log
 
 if TYPE_CHECKING:
     from botorch.models.model import Model
+
+    from safe_tuner.identification.summary import Plant
 
 Named = Mapping[str, float]
 
@@ -216,7 +218,8 @@ class Tuner:
                     f"trial {asked.number} was already told; withdraw it to correct it"
                 )
             told = outcome.finish(self._definition, asked, measurement)
-            told = judged(self._definition, told, self._current)
+            told = with_experiment(self._definition, told, stored, self._record)
+            told = judged(self._definition, told, stored, self._current)
             self._record.write([told], outcome.checked_traces(measurement.traces), stored)
         return self._announce(told, mended)
 
@@ -258,11 +261,13 @@ class Tuner:
             # Another process may have amended the study meanwhile.
             added = outcome.judged_anew(self._definition, added)
             added = replace(added, number=self._record.next_number)
+            added = with_experiment(self._definition, added, log, self._record)
             # Earlier data is taken as it comes; once tuning is under way it is checked too.
             under_way = any(trial.reason != "added" for trial in self._record.by_number.values())
             if under_way and self._definition.in_box(added.params):
                 predicted = self._current(added.context).predict(added.params, added.context)
-                added = judged(self._definition, replace(added, predicted=predicted), self._current)
+                added = replace(added, predicted=predicted)
+                added = judged(self._definition, added, log, self._current)
             self._record.write([added], outcome.checked_traces(result.traces), log)
         return self._announce(added, mended)
 
@@ -457,6 +462,17 @@ class Tuner:
         checks.known(metric, self._definition.metrics, "metric")
         advisor = self._current()
         return BoTorchModel(advisor.model(metric), advisor.space)
+
+    def plant(self, context: Named | None = None) -> "Plant":
+        """The plant that the learned twin has identified: its gain, time constants and dead time.
+
+        Args:
+            context: Each context's value.
+        """
+        guidance = self._current(self._definition.checked_context(context)).guidance
+        if not (guidance and guidance.logs):
+            raise InputError("only a study with a learned twin has a model of its plant")
+        return guidance.logs.plant()
 
     def flush(self) -> None:
         """Wait until TensorBoard has a picture of the present state. `run` does so at its end."""

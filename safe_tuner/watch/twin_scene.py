@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safe_tuner.advice.advisor import Advisor
-from safe_tuner.advice.guidance import situation_of
+from safe_tuner.advice.consultation import situation_of
 from safe_tuner.rules.trust import is_trusted
 from safe_tuner.storage.record import Record
 from safe_tuner.study.checks import describe

@@ -40,27 +40,31 @@ class Loop:
         Without `rng` it is the record for scores: the true output, no noise, and fixed gusts.
         Gains that are arrays give a column for each.
         """
+        noises = rng.standard_normal(SAMPLES) * self.noise if rng else None
+        return self.run(gains, np.full(SAMPLES, self.step), self._loads(rng), noises)
+
+    def run(self, gains: Mapping[str, Any], goals: Array, loads: Array, noise: Array | None) -> Log:
+        """Any experiment, from rest at 0. Without `noise` the output is the true one."""
         kp, ki, kd = gains["kp"], gains["ki"], gains.get("kd", 0.0)
         clip: Any = np.clip if np.ndim(kp) else _clip
-        noises = (rng.standard_normal(SAMPLES) * self.noise if rng else np.zeros(SAMPLES)).tolist()
-        loads = self._loads(rng).tolist()
+        noises = np.zeros(len(goals)) if noise is None else noise
         lag, pushes, decays = self._recursion
         step, dt, flaw, size = self.step, self.dt, self.flaw, self.flaw_size
         zero = 0.0 * kp
         inputs, outputs = [zero] * (lag + len(pushes)), [zero] * len(decays)
         readings, actions = [], []
         integral = rate = applied = zero
-        for noise, load in zip(noises, loads, strict=True):
+        for goal, load, jitter in zip(goals.tolist(), loads.tolist(), noises.tolist(), strict=True):
             output = sum(map(mul, pushes, inputs[-lag - len(pushes) + 1 :][: len(pushes)]))
             output = output - sum(map(mul, decays, outputs[-len(decays) :]))
             outputs.append(output)
             if flaw == "curved sensor":
                 output = output * (1 + size * (clip(output / step, 0.0, 1.5) - 1))
-            readings.append(reading := output + noise)
+            readings.append(reading := output + jitter)
             change = reading - readings[max(len(readings) - 2, 0)]
             rate = rate + (change - rate * dt) / (self.derivative_filter + dt)
-            integral = integral + ki * (step - reading) * dt
-            actions.append(action := kp * (step - reading) + integral - kd * rate)
+            integral = integral + ki * (goal - reading) * dt
+            actions.append(action := kp * (goal - reading) + integral - kd * rate)
             if flaw == "saturation":
                 applied = clip(action, -size, size)
             elif flaw == "backlash":
@@ -71,9 +75,9 @@ class Loop:
                 applied = action
             inputs.append(applied + load)
         return {
-            "time": dt * np.arange(SAMPLES),
-            "setpoint": np.full(SAMPLES, step),
-            "output": np.array(readings if rng else outputs[len(decays) :]),
+            "time": dt * np.arange(len(goals)),
+            "setpoint": goals,
+            "output": np.array(outputs[len(decays) :] if noise is None else readings),
             "action": np.array(actions),
         }
 
@@ -96,6 +100,20 @@ class Loop:
         above += gains.get("kd", 0.0) / (self.derivative_filter + self.dt) * np.array([1, -2, 1])
         sensor = 1 + self.flaw_size * (self.flaw == "curved sensor")
         return sensor * np.convolve(above, self.numerator), np.convolve(below, self.denominator)
+
+    def margins(self, gains: Mapping[str, float], points: int = 20_000) -> dict[str, float]:
+        """From the true loop gain. The gain margin is the factor, up or down, to instability."""
+        delays = np.exp(-1j * np.geomspace(1e-4, np.pi, points))
+        above, below = (np.polyval(part[::-1], delays) for part in self.open_loop(gains))
+        gain = above / below
+        at_180 = np.append(np.diff(gain.imag > 0), True) & (gain.real < 0)
+        at_1 = np.append(np.diff(abs(gain) > 1), False)
+        sizes = abs(gain[at_180])
+        return {
+            "gain_margin": float(np.maximum(sizes, 1 / sizes).min(initial=100.0)),
+            "phase_margin": float(abs(np.degrees(np.angle(-gain[at_1]))).min(initial=180.0)),
+            "peak_sensitivity": float((1 / abs(1 + gain)).max()),
+        }
 
     def poles(self, gains: Mapping[str, float]) -> Any:
         """Of the closed loop, in z."""

@@ -1,11 +1,14 @@
 """Recompute the stored optima: `python -m safe_tuner.experiments.benchmarks.yardstick.optima`."""
 
 import json
+from collections.abc import Iterable
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from safe_tuner.experiments.benchmarks.yardstick.habits import STEP_OPTIMA, step_case
 from safe_tuner.experiments.benchmarks.yardstick.population import (
     LINEAR,
     OPTIMA,
@@ -19,12 +22,12 @@ _ROUNDS, _SAMPLES, _ELITES = 40, 150, 20
 _FARTHEST = np.log(100)
 
 
-def safe_optimum(declared: Case) -> dict[str, Any]:
+def safe_optimum(declared: Case, is_stored: bool = True) -> dict[str, Any]:
     """By the cross-entropy method, over the logarithms of the factors on the start."""
-    loop, rng = declared.loop, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     names, start = list(declared.start), np.array(list(declared.start.values()))
     # The stored optimum takes part, so that each run can only improve on it.
-    stored = list(declared.optimum["params"].values()) if OPTIMA.exists() else start
+    stored = list(declared.optimum["params"].values()) if is_stored else start
     elites, covariance = np.log([stored / start, start / start]), np.eye(len(names))
     for _ in range(_ROUNDS):
         moves = rng.multivariate_normal(np.zeros(len(names)), covariance, _SAMPLES)
@@ -32,10 +35,12 @@ def safe_optimum(declared: Case) -> dict[str, Any]:
         logs = np.clip(logs, -_FARTHEST, _FARTHEST)
         gains = start * np.exp(logs)
         with np.errstate(all="ignore"):
-            metrics = loop.metrics(loop.episode(dict(zip(names, gains.T, strict=True))))
+            metrics = declared.score(dict(zip(names, gains.T, strict=True)))
         costs = np.where(declared.keeps_limits(metrics), metrics["error"], np.inf)
         ranked = np.argsort(costs)[: np.isfinite(costs).sum()]
-        stable = (r for r in ranked if loop.is_stable(dict(zip(names, gains[r], strict=True))))
+        stable = (
+            r for r in ranked if declared.may_be_best(dict(zip(names, gains[r], strict=True)))
+        )
         rows = list(islice(stable, _ELITES))
         elites = logs[rows]
         covariance = np.cov(elites.T) + 0.5 * covariance if len(rows) > 3 else covariance / 2
@@ -43,6 +48,11 @@ def safe_optimum(declared: Case) -> dict[str, Any]:
     return {"params": best, "error": float(costs[rows[0]])}
 
 
+def store(path: Path, cases: Iterable[Case]) -> None:
+    lines = [f"{json.dumps(c.name)}: {json.dumps(safe_optimum(c, path.exists()))}" for c in cases]
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
-    lines = [f"{json.dumps(n)}: {json.dumps(safe_optimum(case(n)))}" for n in LINEAR + ROUGH]
-    write_text(OPTIMA, "{\n" + ",\n".join(lines) + "\n}\n")
+    store(OPTIMA, map(case, LINEAR + ROUGH))
+    store(STEP_OPTIMA, map(step_case, LINEAR))

@@ -3,6 +3,7 @@
 import json
 import math
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from safe_tuner.controllers import PID
-from safe_tuner.experiments.benchmarks.yardstick.loop import FLAWS, SAMPLES, Loop
+from safe_tuner.experiments.benchmarks.yardstick.loop import FLAWS, SAMPLES, Log, Loop
 from safe_tuner.experiments.benchmarks.yardstick.processes import PROCESSES
 from safe_tuner.rollout import IAE, RMS, Overshoot
 from safe_tuner.study.trial import Values
@@ -41,7 +42,7 @@ class Case:
     @property
     def optimum(self) -> dict[str, Any]:
         """The best safe gains under "params", and their cost under "error"."""
-        return _optima()[self.name]
+        return stored_optima(OPTIMA)[self.name]
 
     def ranges(self, style: str) -> dict[str, Range]:
         ranges = {}
@@ -75,6 +76,17 @@ class Case:
             "action_rms": RMS("action"),
         }
         return LearnedTwin(PID("output", "setpoint", fixed, **options | law), metrics)
+
+    def record(self, gains: Values, number: int, rng: np.random.Generator) -> Log:
+        """The log of the trial with this number, from 1."""
+        return self.loop.episode(gains, rng)
+
+    def score(self, gains: Mapping[str, Any]) -> dict[str, Any]:
+        """The true metrics. Gains may be arrays."""
+        return self.loop.metrics(self.loop.episode(gains))
+
+    def may_be_best(self, gains: Values) -> bool:
+        return self.loop.is_stable(gains)
 
     def keeps_limits(self, metrics: dict[str, Any]) -> Any:
         return np.all([metrics[name] <= limit for name, limit in self.limits.items()], axis=0)
@@ -144,5 +156,5 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 @cache
-def _optima() -> dict[str, Any]:
-    return json.loads(OPTIMA.read_text("utf-8"))
+def stored_optima(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text("utf-8"))

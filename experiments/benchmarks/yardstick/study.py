@@ -32,7 +32,7 @@ def run_study(
     @cache
     def score(*values: float) -> tuple[float, bool, bool]:
         gains = dict(zip(declared.start, values, strict=True))
-        truth = loop.metrics(loop.episode(gains))
+        truth = declared.score(gains)
         return truth["error"], not declared.keeps_limits(truth), not loop.is_stable(gains)
 
     scores, seconds, stopped = [], [], ""
@@ -47,7 +47,7 @@ def run_study(
                 break
             asking = time.perf_counter() - began
             scores.append(score(*(trial.params[name] for name in declared.start)))
-            record = loop.episode(trial.params, rng)
+            record = declared.record(trial.params, len(scores), rng)
             keywords = report(trial.params, record) if report else {"metrics": loop.metrics(record)}
             began = time.perf_counter()
             tuner.tell(trial, **keywords)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from safe_tuner.experiments.benchmarks.benchmark import Benchmark, Run
+from safe_tuner.experiments.benchmarks.yardstick.habits import HABITS, step_case
 from safe_tuner.experiments.benchmarks.yardstick.loop import Log, Loop
 from safe_tuner.experiments.benchmarks.yardstick.population import (
     HELD_OUT,
@@ -24,33 +25,23 @@ from safe_tuner.tuning.tuner import Tuner
 
 # In pairs, since PI and PID loops take turns.
 _MISLED = [name for index, name in enumerate(HELD_OUT) if index % 8 < 2]
+_TWO_THIRDS = [name for index, name in enumerate(HELD_OUT) if name in LINEAR and index % 6 < 4]
+_DEVELOPED = [name for name in LINEAR if name not in HELD_OUT]
 
 
-def true_margins(loop: Loop, gains: Values) -> Values:
-    """From the true loop gain on a fine grid. The gain margin is the factor up to instability."""
-    delays = np.exp(-1j * np.geomspace(1e-4, np.pi, 20_000))
-    above, below = (np.polyval(part[::-1], delays) for part in loop.open_loop(gains))
-    gain = above / below
-    at_180 = np.append(np.diff(gain.imag > 0), True) & (gain.real < 0) & (abs(gain) < 1)
-    at_1 = np.append(np.diff(abs(gain) > 1), False)
-    return {
-        "gain_margin": float((1 / abs(gain[at_180])).min(initial=100.0)),
-        "phase_margin": float(abs(np.degrees(np.angle(-gain[at_1]))).min(initial=180.0)),
-        "peak_sensitivity": float((1 / abs(1 + gain)).max()),
-    }
-
-
-def _with_logs(run: Run) -> Document:
+def _with_logs(declared: Case, run: Run) -> Document:
     """The styles take turns, since a range hardly changes the trials."""
-    declared = case(run.case)
     style = STYLES[(LINEAR + ROUGH).index(run.case) // 2 % len(STYLES)]
     tuner = Tuner(**declared.arguments(style), seed=run.seed, twin=declared.twin())
     result = run_study(declared, tuner, run.seed, run.trials, lambda _, log: {"log": log})
+    result["measured_violations"] = sum(trial.status != "safe" for trial in tuner.trials)
+    if limit := tuner._definition.margins.get("phase_margin"):
+        truths = (declared.loop.margins(trial.params)["phase_margin"] for trial in tuner.trials)
+        result["shortfall"] = limit.limit - min(truths)
     if result["stopped"]:
         return result
-    advisor = tuner._current()
-    best = advisor.best({})
-    truth = true_margins(declared.loop, best.params)
+    best = tuner._current().best({})
+    truth = declared.loop.margins(best.params)
     stated = {name: best.predicted[name] for name in MARGINS if name in best.predicted}
     return result | {"inside": {n: ends.low <= truth[n] <= ends.high for n, ends in stated.items()}}
 
@@ -82,15 +73,17 @@ def _figures(runs: Sequence[Document]) -> dict[str, str]:
     inside = {
         name: [r["inside"][name] for r in runs if name in r.get("inside", {})] for name in MARGINS
     }
-    return figures(runs) | {
-        f"{n} inside": f"{sum(held)} of {len(held)}" for n, held in inside.items()
-    }
+    found = figures(runs) | {f"{n} inside": f"{sum(v)} of {len(v)}" for n, v in inside.items()}
+    found["with a reading over a limit"] = str(sum(r["measured_violations"] > 0 for r in runs))
+    if shortfalls := [run["shortfall"] for run in runs if "shortfall" in run]:
+        found["most degrees under the limit"] = f"{max(0, *shortfalls):.1f}"
+    return found
 
 
 WITH_TWINS = {
     "twin": Benchmark(
         "the yardstick with each trial's log and a learned twin",
-        _with_logs,
+        lambda run: _with_logs(case(run.case), run),
         dict.fromkeys(LINEAR + ROUGH, 20),
         ("learned twin",),
         seeds=1,
@@ -100,6 +93,15 @@ WITH_TWINS = {
             "rough": ROUGH,
             "rough, held out": [name for name in ROUGH if name in HELD_OUT],
         },
+        figures=_figures,
+    ),
+    "habits": Benchmark(
+        "the linear loops with a learned twin, in seven habits of running and recording a trial",
+        lambda run: _with_logs(step_case(run.case, run.method), run),
+        dict.fromkeys(LINEAR, 12),
+        tuple(HABITS),
+        seeds=1,
+        groups={"short": _DEVELOPED[1::17], "development": _DEVELOPED, "held out": _TWO_THIRDS},
         figures=_figures,
     ),
     "wrong-twin": Benchmark(

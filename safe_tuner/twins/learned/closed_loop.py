@@ -1,131 +1,222 @@
-"""Candidate controllers closed around the draws of a plant. Shapes are named as in `impulse.py`."""
+"""Candidate gains closed around the draws of a plant, in one episode of one experiment.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+Shapes name s draws, m candidates, p signals, a actions, n rows and k frequencies.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import fft
 
-from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.identification.plants import Conditions, Plants
+from safe_tuner.identification.series import Array
+from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.feedback import Feedback, frequency_response
-from safe_tuner.twins.learned.impulse import ImpulsePlant
-from safe_tuner.twins.learned.law import Gains, Law
+from safe_tuner.twins.learned.law import Gains, Law, side_by_side
 from safe_tuner.twins.learned.scoring import Batch
-from safe_tuner.twins.learned.series import Array
-from safe_tuner.twins.learned.state_space import StateSpacePlant
 
 _MOST_VALUES = 30_000_000  # in one run through time, to bound its memory
 CACHED_CANDIDATES = 24  # in the frequency domain, so that the arrays stay in the processor's cache
+# Records are faded by this factor before the FFT, so that its circular convolution is a causal one.
+# Less would wrap around, and more would magnify single precision's rounding.
+_FADE = 1e-4
 
 
 @dataclass(frozen=True)
-class ClosedLoop:
-    """One episode of the reference trial, to be run again with other gains.
+class Machine:
+    """The law and the draws of the plant, whose outputs are the `signals`.
 
-    Args:
-        plant: Its draws.
-        signals: The names of the plant's outputs.
-        inputs: The other signals, which are replayed as logged.
-        episode: The log.
-        law: The controller.
-        feedback: Its linear part.
-        mismatch: (a, n): what the logged action differs by from the law's.
-        draws: The number of the plant's draws.
+    `inputs` are the other signals that matter. `probe` gives the law's linear part along a run.
     """
 
-    plant: ImpulsePlant | StateSpacePlant
+    law: Law
+    plants: Plants
     signals: Sequence[str]
     inputs: Sequence[str]
-    episode: Episode
-    law: Law
-    feedback: Feedback
-    mismatch: Array
-    draws: int
+    probe: Callable[[Run], Feedback]
 
-    def simulate(self, gains: Gains, with_actions: bool = True) -> Iterator[tuple[Array, Batch]]:
-        """The (s, m) responses, some candidates at a time, with their indices."""
-        pending = np.arange(len(next(iter(gains.values()))))
-        plant, loop = self.plant, self.law.loop
-        if isinstance(plant, ImpulsePlant) and self._is_linear and len(pending):
-            taps, added = self.feedback.at(gains)
-            saturating = []
-            for part in parts(pending, CACHED_CANDIDATES):
-                signals, actions = plant.run_linear(
-                    taps[part], added[part], with_actions or self.law.bounded
-                )
-                if self.law.bounded:
-                    beyond = (actions.min(-1) < loop.low[0]) | (actions.max(-1) > loop.high[0])
-                    saturating.append(part[beyond.any(axis=(0, 1))])
-                if not saturating or len(saturating[-1]) < len(part):
-                    yield part, self._batch(signals, actions)  # The saturating ones come again.
-            pending = np.concatenate([pending[:0], *saturating])
-        width = self.draws * len(self.episode) * 2 * (len(self.signals) + len(loop.low))
-        for part in parts(pending, max(2 * _MOST_VALUES // width, 1)):
-            yield part, self._batch(*self._run({name: v[part] for name, v in gains.items()}))
-
-    def loop_gain(self, taps: Array) -> tuple[Array, Array, Array]:
-        """On the Nyquist contour, (s, m, k): the return difference's numerator and denominator, and
-        a function whose zeros are the closed loop's poles.
-
-        With one action the first is the second times 1 + L. With several, times det(I + L).
-        """
-        numerator, denominator, factor = (part.astype(np.complex64) for part in self.plant.fraction)
-        points = self.plant.contour
-        law = frequency_response(taps, points).astype(np.complex64)  # (m, a, p, k)
-        if law.shape[1] == 1:
-            bottom = denominator[:, 0]
-            closed = bottom - law[:, 0, 0] * numerator[:, 0]
-            for index in range(1, law.shape[2]):
-                closed -= law[:, 0, index] * numerator[:, index]
-        else:
-            matrices = denominator[:, None] - np.einsum("mapk,spbk->smabk", law, numerator)
-            closed, bottom = _determinant(matrices), _determinant(denominator[:, None])
-        return closed, bottom, closed * factor[:, None]
-
-    @property
-    def _is_linear(self) -> bool:
-        actions, loop = self.episode.actions, self.law.loop
-        inside = len(actions) == 1 and loop.low[0] < actions.min() and actions.max() < loop.high[0]
-        return bool(inside and self.feedback.linear and self._dtype is np.float32)
-
-    @property
-    def _dtype(self) -> type:
-        """Single precision, unless the motion is tiny beside its operating point."""
-        values = np.vstack([self.episode.stacked(self.signals), self.episode.actions])
-        sizes = np.abs(values).max(axis=1)
-        fine = (sizes <= 1e3 * np.ptp(values, axis=1)) & (sizes < 1e12) & (sizes > 1e-12)
-        return np.float32 if fine.all() else np.float64
-
-    def _run(self, gains: Gains) -> tuple[Array, Array]:
-        count, dtype, law = len(next(iter(gains.values()))), self._dtype, self.law
-        step = law.start({n: np.tile(v.astype(dtype), (self.draws, 1)) for n, v in gains.items()})
-        inputs = {name: self.episode.signals[name].tolist() for name in self.inputs}
-        additions = (law.offset[:, None] + self.mismatch).T.tolist()
-        low, high = law.loop.low.tolist(), law.loop.high.tolist()
-        bounded = law.bounded
+    def run(
+        self,
+        gains: Gains,
+        inputs: Mapping[str, Any],
+        conditions: Conditions,
+        offsets: Array,
+        dtype: type = np.float64,
+        by_hand: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """As `Plants.run`. `by_hand` holds (n, a, 1, m) actions that replace the law's, or NaN."""
+        law, draws = self.law, len(self.plants)
+        tiled = {name: np.tile(values.astype(dtype), (draws, 1)) for name, values in gains.items()}
+        step, added = law.start(tiled, offsets), list(offsets.astype(dtype))
+        low, high, bounded = law.loop.low.tolist(), law.loop.high.tolist(), law.bounded
 
         def act(time: int, signals: Array, actions: Array) -> None:
             row = {name: values[time] for name, values in inputs.items()}
             row.update(zip(self.signals, signals, strict=True))
             for index, wanted in enumerate(step(row)):
-                action = np.add(wanted, additions[time][index], out=actions[index])
+                action = np.add(wanted, added[index], out=actions[index])
                 if bounded:
-                    action.clip(low[index], high[index], out=action)
+                    np.minimum(np.maximum(action, low[index], out=action), high[index], out=action)
+            if by_hand is not None:
+                np.copyto(actions, by_hand[time], where=~np.isnan(by_hand[time]))
 
-        return self.plant.run(act, count, dtype)
+        return self.plants.run(conditions, act, len(next(iter(gains.values()))), dtype)
 
-    def _batch(self, signals: Array, actions: Array) -> Batch:
-        logged = {name: self.episode.signals[name] for name in self.inputs}
-        driven = dict(zip(self.signals, signals, strict=True))
-        return Batch(logged | driven, actions, None, self.law.loop)
+
+@dataclass(frozen=True)
+class ClosedLoop:
+    """An episode, to be run with any gains.
+
+    Args:
+        machine: What runs it.
+        run: The log whose inputs are replayed, and whose rows are read.
+        conditions: The start and the disturbance of each draw.
+        offsets: (a, s, 1): what each draw adds to the law's action.
+    """
+
+    machine: Machine
+    run: Run
+    conditions: Conditions
+    offsets: Array
+
+    def simulate(self, gains: Gains, with_actions: bool = True) -> Iterator[tuple[Array, Batch]]:
+        """The (s, m) responses, some candidates at a time, with their indices."""
+        pending, law = np.arange(len(next(iter(gains.values())))), self.machine.law
+        if len(pending) and self._is_linear:
+            taps, added = self._feedback.at(gains)
+            saturating = []
+            for part in parts(pending, CACHED_CANDIDATES):
+                signals, actions = self._run_linear(
+                    taps[part], added[part], with_actions or law.bounded
+                )
+                if law.bounded:
+                    low, high = law.loop.low[0], law.loop.high[0]
+                    beyond = (actions.min(-1) < low) | (actions.max(-1) > high)
+                    saturating.append(part[beyond.any(axis=(0, 1))])
+                if not saturating or len(saturating[-1]) < len(part):
+                    yield part, self.batch(signals, actions)  # The saturating ones come again.
+            pending = np.concatenate([pending[:0], *saturating])
+        channels = len(self.machine.signals) + 2 * len(law.offset)
+        width = len(self.machine.plants) * len(self.run.fine) * channels
+        for part in parts(pending, max(2 * _MOST_VALUES // width, 1)):
+            yield part, self.batch(*self._run({name: v[part] for name, v in gains.items()}))
+
+    def batch(self, signals: Array, actions: Array) -> Batch:
+        """At the rows of the log."""
+        logged, rows = self.run.logged, slice(0, len(self.run.fine), self.run.every)
+        inputs = {name: logged.signals[name] for name in self.machine.inputs}
+        driven = dict(zip(self.machine.signals, signals[..., rows], strict=True))
+        loop = replace(self.machine.law.loop, dt=logged.dt)
+        return Batch(inputs | driven, actions[..., rows], None, loop)
+
+    @cached_property
+    def _feedback(self) -> Feedback:
+        return self.machine.probe(self.run)
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        actions, loop = self.run.fine.actions, self.machine.law.loop
+        inside = len(actions) == 1 and loop.low[0] < actions.min() and actions.max() < loop.high[0]
+        straight = inside and not self.machine.plants.curve
+        return bool(straight and self._feedback.linear and self._dtype is np.float32)
+
+    @cached_property
+    def _dtype(self) -> type:
+        """Single precision, unless the motion is tiny beside its operating point."""
+        values = np.vstack([self.run.fine.stacked(self.machine.signals), self.run.fine.actions])
+        sizes = np.abs(values).max(axis=1)
+        fine = (sizes <= 1e3 * np.ptp(values, axis=1)) & (sizes < 1e12) & (sizes > 1e-12)
+        return np.float32 if fine.all() else np.float64
+
+    def _run(self, gains: Gains) -> tuple[Array, Array]:
+        inputs = {name: self.run.fine.signals[name].tolist() for name in self.machine.inputs}
+        return self.machine.run(gains, inputs, self.conditions, self.offsets, self._dtype)[:2]
+
+    def _run_linear(self, taps: Array, added: Array, with_actions: bool) -> tuple[Array, Array]:
+        """As `_run`, for linear laws with one action, by one division in the frequency domain.
+
+        With y and u the changes from the log, y = drift + G u and u = wanted + K y.
+
+        Args:
+            taps: (m, 1, p, lags): each law's feedback.
+            added: (m, 1, n): what each adds to the probed law's action on the logged signals.
+            with_actions: Whether the actions are worth working out; if not they are the log's.
+        """
+        episode = self.run.fine
+        size, fade, points, response, drift, wanted = self._spectra
+        law = frequency_response(taps[:, 0], points).swapaxes(0, 1).astype(np.complex64)[:, None]
+        push = wanted + fft.rfft(added[:, 0] * fade, size).astype(np.complex64)
+        around = 1 - law[0] * response[0]
+        for index in range(len(law)):
+            push += law[index] * drift[index]
+            around -= law[index] * response[index] if index else 0
+        push *= around.conj()  # NumPy's complex division is several times slower than this.
+        push *= 1 / np.square(np.abs(around))
+        changes = response * push
+        changes += drift
+
+        def in_time(spectra: Array, logged: Array) -> Array:
+            values = fft.irfft(spectra, size)[..., : len(episode)]
+            values *= (1 / fade).astype(np.float32)
+            values += logged[:, None, None].astype(np.float32)
+            return values
+
+        signals = in_time(changes, episode.stacked(self.machine.signals))
+        if not with_actions:
+            return signals, np.broadcast_to(episode.actions[:, None, None], signals[:1].shape)
+        return signals, in_time(push[None], episode.actions)
+
+    @cached_property
+    def _spectra(self) -> tuple[int, Array, Array, Array, Array, Array]:
+        """The size of the FFT, the fading, the points in log z, and the terms of `_run_linear`."""
+        plants, episode = self.machine.plants, self.run.fine
+        size, rate = fft.next_fast_len(len(episode), real=True), -np.log(_FADE) / len(episode)
+        fade = np.exp(-rate * np.arange(len(episode)))
+        points = rate + 2j * np.pi * fft.rfftfreq(size)
+
+        def transformed(values: Array) -> Array:
+            """(n, s, c, 1) -> (s, k, c, 1)."""
+            return fft.rfft(values * fade[:, None, None, None], size, axis=0).swapaxes(0, 1)
+
+        state, earlier, pushes, offsets = self.conditions
+        applied = episode.actions.T[..., None, None] + np.zeros_like(earlier[:1])
+        pushes = pushes + plants.input_matrix @ plants.arriving(np.concatenate([earlier, applied]))
+        resolvent = plants.resolvent(points)
+        entering = transformed(pushes) + np.exp(points)[:, None, None] * state[:, None]
+        logged = episode.stacked(self.machine.signals).T[:, None, :, None]
+        drift = (resolvent @ entering + transformed(offsets - logged))[..., 0].transpose(2, 0, 1)
+        response = plants.response(points, resolvent)[:, :, 0].swapaxes(0, 1)
+        wanted = self._feedback.replay[0] - episode.actions[0] + self.offsets[0]
+        terms = response[:, :, None], drift[:, :, None], fft.rfft(wanted * fade, size)[:, None]
+        return size, fade, points, *(term.astype(np.complex64) for term in terms)  # type: ignore[return-value]
+
+
+def run_each(loops: Sequence[ClosedLoop], params: Sequence[Mapping[str, float]]) -> list[Batch]:
+    """Different episodes side by side, each under its own gains or, if manual, its own actions."""
+    found = []
+    longest = max((each.conditions.pushes.size for each in loops), default=1)
+    for part in parts(np.arange(len(loops)), max(_MOST_VALUES // 4 // longest, 1)):
+        some, machine = [loops[index] for index in part], loops[0].machine
+        gains = {name: np.array([params[index][name] for index in part]) for name in params[0]}
+        inputs = {n: side_by_side([e.run.fine.signals[n] for e in some]).T for n in machine.inputs}
+        state, earlier, pushes, offsets = zip(*(each.conditions for each in some), strict=True)
+        conditions = Conditions(
+            np.concatenate(state, axis=-1),
+            np.concatenate(earlier, axis=-1),
+            *(side_by_side([v[..., 0].T for v in each]).T for each in (pushes, offsets)),
+        )
+        by_hand = None
+        if any(each.run.manual for each in some):
+            set_ = [np.where(each.run.manual, each.run.fine.actions, np.nan) for each in some]
+            by_hand = side_by_side(set_).T[:, :, None]
+        added = np.concatenate([each.offsets for each in some], axis=-1)
+        signals, actions, _ = machine.run(gains, inputs, conditions, added, by_hand=by_hand)
+        found += [e.batch(signals[:, :, [i]], actions[:, :, [i]]) for i, e in enumerate(some)]
+    return found
 
 
 def parts(indices: Array, most: int) -> list[Array]:
     return np.array_split(indices, -(-len(indices) // most)) if len(indices) else []
-
-
-def _determinant(matrices: Array) -> Array:
-    """Of (..., a, a, k)."""
-    if matrices.shape[-2] == 2:
-        (a, b), (c, d) = np.moveaxis(matrices, (-3, -2), (0, 1))
-        return a * d - b * c
-    return np.linalg.det(np.moveaxis(matrices, -1, -3))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safe_tuner.rollout.controller import Controller, Loop
-from safe_tuner.rollout.metric import Metric
+from safe_tuner.rollout.metric import Metric, listed
 from safe_tuner.rollout.signals import Selector
 from safe_tuner.twins.learned.law import Signals
 
@@ -32,6 +32,8 @@ class Declaration:
             are none, it reads a mapping of all signals.
         reductions: Metric -> how the episodes of a trial are joined; by default their mean.
         obstacle: Why no log of this loop could be of use, if that is so.
+        period: The controller's, if the logger is slower.
+        test: The trial whose set-point record is the reference test, if not the first.
     """
 
     controller: Controller
@@ -43,9 +45,17 @@ class Declaration:
     observation: tuple[str, ...] = ()
     reductions: Mapping[str, str] = field(default_factory=dict)
     obstacle: str = ""
+    period: float | None = None
+    test: int | None = None
+
+    @property
+    def targets(self) -> list[str]:
+        """The signals that a metric takes for its target."""
+        given = (listed(getattr(metric, "target", [])) for metric in self.metrics.values())
+        return [target for targets in given for target in targets if isinstance(target, str)]
 
     def loop(self, dt: float, actions: int) -> Loop:
-        low, high = np.broadcast_to(np.array(self.action_range), (actions, 2)).T
+        low, high = np.broadcast_to(np.array(self.action_range)[:actions], (actions, 2)).T
         return Loop(dt, low, high)
 
     def observe(self, signals: Signals) -> Any:

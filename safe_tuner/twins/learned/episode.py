@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from safe_tuner.twins.learned.series import Array
+from safe_tuner.identification.series import Array
 
 MOST_STORED_ROWS = 2000
 # Columns of a stored log that are no signals.
@@ -19,7 +19,7 @@ StoredLog = dict[str, Array]
 class Episode:
     """Row t holds what the controller read, the action that it gave, and the reward for that.
 
-    A row stands for `stride` of the machine's own samples. `mended` marks rows that were filled in.
+    There are no actions if none was logged. A row stands for `stride` of the machine's own samples. `mended` marks rows that were filled in.
     """
 
     dt: float
@@ -34,15 +34,6 @@ class Episode:
 
     def stacked(self, names: Sequence[str]) -> Array:
         return np.array([self.signals[name] for name in names])
-
-    def head(self, rows: int) -> Self:
-        return replace(
-            self,
-            signals={name: values[:rows] for name, values in self.signals.items()},
-            actions=self.actions[:, :rows],
-            rewards=None if self.rewards is None else self.rewards[:rows],
-            mended=None if self.mended is None else self.mended[:rows],
-        )
 
     def thinned(self, factor: int) -> Self:
         """Every `factor`-th row, after the same low-pass filter on every column."""
@@ -67,6 +58,8 @@ class Episode:
 def _thin(values: Array, factor: int) -> Array:
     """A cubic B-spline as the filter: it passes under 1 % of what would fold into the lower half
     of the new band, and has no negative weights, so it adds no overshoot to a step."""
+    if not values.size:
+        return values[..., ::factor]
     first, rows = values[..., :1], values.shape[-1]
     edges = [(0, 0)] * (values.ndim - 1) + [(2 * factor + 2, 2 * factor)]
     smooth = np.pad(values - first, edges, mode="edge")
@@ -109,7 +102,7 @@ def unpack(stored: Mapping[str, Array]) -> list[Episode]:
             Episode(
                 float(time[-1] - time[0]) / (len(time) - 1),
                 {name: values for name, values in part.items() if name not in RESERVED},
-                part["action"].reshape(len(time), -1).T,
+                np.atleast_2d(part["action"].T),
                 part.get("reward"),
                 part["mended"] > 0 if "mended" in part else None,
                 int(part["stride"][0]) if "stride" in part else 1,

@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from safe_tuner.twins.learned import series
+from safe_tuner.identification import series
+from safe_tuner.identification.series import Array
 from safe_tuner.twins.learned.episode import Episode
 from safe_tuner.twins.learned.law import Gains, Law
-from safe_tuner.twins.learned.series import Array
 
 _NUDGE = 1e-4  # of a signal's range, or of a gain
 _NEGLIGIBLE = 1e-5
@@ -32,6 +32,7 @@ class Feedback:
 
     Attributes:
         taps: The response at `params`.
+        replay: Its (actions, n) on the episode, with no offset.
         linear: Whether the response holds for changes of any size.
         known: Whether `at` gives the small-signal response at any gains.
     """
@@ -60,7 +61,7 @@ class Feedback:
         settles = lags < taps.shape[-1]
         self._lags = min(lags + 1, taps.shape[-1])
         taps = self._trimmed(taps)
-        self.taps, self._replay = taps[0], replays[0]
+        self.taps, self.replay = taps[0], replays[0]
         per_gain = 1 / (100 * _NUDGE * sizes)
         self._tap_slopes = (taps[2:] - taps[0]) * per_gain[:, None, None, None]
         self.replay_slopes = (replays[2:] - replays[0]) * per_gain[:, None, None]
@@ -96,13 +97,13 @@ class Feedback:
         else:
             taps, replays, _ = self._probe(table, 0.0)
             taps = self._trimmed(taps)
-        return taps, replays - self._replay
+        return taps, replays - self.replay
 
     def _extrapolated(self, table: Array) -> tuple[Array, Array]:
         moves = table - self._centre
         return (
             self.taps + np.tensordot(moves, self._tap_slopes, 1),
-            self._replay + np.tensordot(moves, self.replay_slopes, 1),
+            self.replay + np.tensordot(moves, self.replay_slopes, 1),
         )
 
     def _probe(self, table: Array, shake: Array | float) -> tuple[Array, Array, Array]:

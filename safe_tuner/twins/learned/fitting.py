@@ -1,33 +1,31 @@
-"""From the trials' logs to a forecast: check the law, choose a model of the plant, and draw."""
+"""From the trials' logs to a model: check the law, identify the plant, and sort out odd logs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from safe_tuner.rollout.metric import listed
+from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.series import Array
+from safe_tuner.identification.whole_state import StateFit
 from safe_tuner.rollout.metrics import DecayRate
-from safe_tuner.study.twin import MARGINS
-from safe_tuner.twins.learned import series
-from safe_tuner.twins.learned.closed_loop import ClosedLoop
-from safe_tuner.twins.learned.declaration import WHOLE, Declaration
+from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
+from safe_tuner.twins.learned import clock, law_check, reruns
+from safe_tuner.twins.learned.clock import Run
+from safe_tuner.twins.learned.closed_loop import Machine
+from safe_tuner.twins.learned.declaration import Declaration
 from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.episode import Episode, unpack
+from safe_tuner.twins.learned.experiments import Experiments, Trial
 from safe_tuner.twins.learned.feedback import Feedback
-from safe_tuner.twins.learned.forecast import Forecast, Gauge
-from safe_tuner.twins.learned.gauging import Watched, make_gauge
-from safe_tuner.twins.learned.impulse import ImpulsePlant
-from safe_tuner.twins.learned.impulse_fit import Logs, Rest, fit_impulse, has_one_integrator
+from safe_tuner.twins.learned.gauging import Gauge, Watched, make_gauge
 from safe_tuner.twins.learned.law import Law
-from safe_tuner.twins.learned.law_check import checked_law
-from safe_tuner.twins.learned.selection import Logged
-from safe_tuner.twins.learned.series import Array
-from safe_tuner.twins.learned.state_space import StateFit, StateSpacePlant
+from safe_tuner.twins.learned.open_loop import OpenLoop
+from safe_tuner.twins.learned.plant_fit import fit_plant
+from safe_tuner.twins.learned.selection import Record, distance
 
-_MOST_SIGNALS, _MOST_ACTIONS = 12, 4
-
-Plants = Sequence[ImpulsePlant | StateSpacePlant]
+_MOST_ACTIONS = 4
 
 
 class Fitting:
@@ -35,156 +33,184 @@ class Fitting:
 
     Args:
         declaration: The twin's.
-        trials: Their logs on one clock, the reference first.
+        records: The trials with a log, the reference first.
         draws: How many plants to draw.
         seed: Fixes the draws.
+
+    Attributes:
+        trials: The runs of each, nearest the reference first.
+        left_out: Trial -> why its log is not a record of its gains on this machine.
+        gauges: One for each metric that can be predicted.
+        declined: Metric -> why it cannot.
     """
 
     def __init__(
-        self, declaration: Declaration, trials: Sequence[Logged], draws: int, seed: int
+        self, declaration: Declaration, records: Sequence[Record], draws: int, seed: int
     ) -> None:
-        self._declaration, self._trials = declaration, trials
-        self._draws, self._rng = draws, np.random.default_rng(seed)
-        self._reference, self._params = trials[0].episodes, trials[0].record.params
-        self._episodes = [episode for trial in trials for episode in trial.episodes]
-        self._varied = any(trial.record.params != self._params for trial in trials)
-        self._feedbacks: dict[tuple[tuple[str, ...], int], Feedback] = {}
-        self._law, self._replays, self._read = self._checked_law()
+        self._declaration, self._read = declaration, set[str]()
+        self._feedbacks: dict[tuple[tuple[str, ...], int], tuple[Run, Feedback]] = {}
+        logs = _with_shared_signals([unpack(record.log or {}) for record in records])
+        self._names = list(logs[0][0].signals)
+        self._given = _given(declaration, records, logs)
+        self._step = clock.step_of([each for log in logs for each in log], declaration.period)
+        runs = [run for pair in zip(records, logs, strict=True) for run in self._runs(*pair)]
+        self._law, runs = self._checked_law(runs)
+        self.trials = _by_trial(runs)
+        self.left_out = self._unexplained()
 
-    def forecast(self) -> Forecast:
-        declined, gauges, needed = {}, {}, set(self._read)
-        log = self._trials[0].record.log or {}
-        for name in self._declaration.metrics:
-            whole = float(log[WHOLE + name][0]) if WHOLE + name in log else None
-            try:
-                gauges[name], reads = make_gauge(
-                    self._declaration, name, [trial.episodes for trial in self._trials], whole
-                )
-                needed |= reads
-            except Declined as reason:
-                declined[name] = str(reason)
+        self.gauges, self.declined, needed = self._gauges(logs)
+        driven = [name for name in self._names if name not in self._given]
+        wanted = [name for name in driven if name in needed]
+        if not self._read.intersection(wanted):
+            raise Declined("nothing that the controller reads answers to its action")
+        self._centre = self._closed_loop_trials()[0][0]
+        self.plant = fit_plant(
+            self._law,
+            [run for trial in self.trials for run in trial],
+            driven,
+            wanted,
+            [name for name in self._given if name in self._read],
+            lambda: self._feedback(wanted, self._centre),
+            draws,
+            seed,
+        )
+        self._leave_out_odd_logs()
+        signals = self.plant.signals
+        inputs = [name for name in self._names if name in needed and name not in signals]
+        self._centre = self._closed_loop_trials()[0][0]
+        plants = self.stable_where_it_ran(self.plant.plants)
+        machine = Machine(self._law, plants, signals, inputs, self._probe)
+        self.experiments = Experiments(machine, self._closed_loop_trials())
+        self.ringing = reruns.unexplained_ringing(self.experiments, self.experiments.trials)
+        feedback, rows = self._probe(self._centre), len(self._centre.fine)
+        linear = self.linearised(machine.plants)
+        self.open_loop = OpenLoop(linear, feedback, rows, list(self.ringing.values()))
+        self.declined |= self._beyond(feedback)
+        self.gauges = {n: gauge for n, gauge in self.gauges.items() if n not in self.declined}
 
-        plants, signals = self._plants([name for name in self._driven if name in needed])
-        inputs = [n for n in self._reference[0].signals if n in needed and n not in signals]
-        loops = []
-        for index, (plant, episode) in enumerate(zip(plants, self._reference, strict=True)):
-            mismatch = episode.actions - self._replays[index]
-            feedback = self._feedback(tuple(signals), index)
-            loops.append(
-                ClosedLoop(
-                    plant, signals, inputs, episode, self._law, feedback, mismatch, self._draws
-                )
-            )
-        declined |= _beyond(loops[0], gauges)
-        gauges = {name: gauge for name, gauge in gauges.items() if name not in declined}
-        return Forecast(declined, self._trials[0].record.number, list(self._params), loops, gauges)
+    def trial_of(self, record: Record) -> Trial:
+        """A further log, under the law that was found."""
+        episodes = unpack(record.log or {})
+        if not all(set(self._names) <= episode.signals.keys() for episode in episodes):
+            raise Declined("the log lacks a signal")
+        runs = self._runs(record, [_with_signals(each, self._names) for each in episodes])
+        with _users_code():
+            return law_check.completed(self._law, runs, self._given)
 
-    def _checked_law(self) -> tuple[Law, Array, set[str]]:
-        """The law, its replay of each episode, and the signals that it reads."""
-        declaration, episode, read = self._declaration, self._reference[0], set[str]()
-        controller, actions = declaration.controller, len(episode.actions)
+    def stable_where_it_ran(self, plants: Plants) -> Plants:
+        """A few draws may be unstable under gains that have run well. Others take their places."""
+        feedback = self._probe(self._centre)
+        ran = [t[0].record.params for t in self._closed_loop_trials() if t[0].record.status == "safe"]
+        if not (feedback.known and ran):
+            return plants
+        gains = {name: np.array([params[name] for params in ran]) for name in ran[0]}
+        loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine), ())
+        stable = loop.margins(gains, classical=False)[MODULUS_MARGIN] > 0
+        possible = stable[:, stable.mean(axis=0) >= 0.5].all(axis=1)
+        if possible.all() or not possible.any():
+            return plants
+        others = np.resize(np.flatnonzero(possible), len(plants))
+        return plants[np.where(possible, np.arange(len(plants)), others)]
+
+    def linearised(self, plants: Plants) -> Plants:
+        """At the actions with which the loop has settled, or ended, in its trials."""
+        settled: list[Array] = []
+        for run, *_ in self._closed_loop_trials():
+            episode = run.logged
+            moves = np.diff(episode.stacked(self._given).reshape(-1, len(episode))).any(axis=0)
+            edges = np.concatenate([[0], np.flatnonzero(moves) + 1, [len(episode)]])
+            for end, rows in zip(edges[1:], np.diff(edges), strict=True):
+                if rows > 0.15 * len(episode) or end == len(episode):
+                    settled.append(episode.actions[:, end - rows // 10 - 1 : end].mean(axis=1))
+        return plants.linearised(self._centre.logged.actions, np.array(settled).T)
+
+    def _runs(self, record: Record, episodes: Sequence[Episode]) -> list[Run]:
+        return [Run.of(record, episode, self._step, self._given) for episode in episodes]
+
+    def _checked_law(self, runs: Sequence[Run]) -> tuple[Law, list[Run]]:
+        """It also notes the signals that the law reads."""
+        declaration, episode = self._declaration, runs[0].logged
+        actions = max(len(declaration.actions), *(len(run.logged.actions) for run in runs))
         if actions > _MOST_ACTIONS:
             raise Declined(f"it handles at most {_MOST_ACTIONS} actions, not {actions}")
         # Built-in controllers take their period from the loop. Others may have it built in.
+        controller, loop = declaration.controller, declaration.loop(self._step, actions)
         batched = bool(getattr(controller, "batched", False))
-        loop, substeps = declaration.loop(episode.dt, actions), 1 if batched else episode.stride
+        period = declaration.period or episode.dt / episode.stride
+        substeps = 1 if batched else max(round(self._step / period), 1)
         law = Law(controller, declaration.observe, loop, substeps, batched, np.zeros(actions))
-        records = [trial.record for trial in self._trials for _ in trial.episodes]
         with _users_code():
-            law = law.batched_if_possible(self._params, episode.signals)
-            watched = replace(law, observe=lambda row: declaration.observe(Watched(row, read)))
-            watched, replays = checked_law(
-                watched, [r.number for r in records], [r.params for r in records], self._episodes
+            law = law.batched_if_possible(runs[0].record.params, runs[0].fine.signals)
+            watched = replace(law, observe=lambda r: declaration.observe(Watched(r, self._read)))
+            watched, checked = law_check.checked_law(watched, runs, self._given)
+        self._read = self._read or set(self._names)
+        return replace(watched, observe=law.observe), checked
+
+    def _unexplained(self) -> dict[int, str]:
+        """The law may fail on a few logs, whose gains may be mistyped. It must explain most."""
+        troubles = {r.record.number: r.trouble for t in self.trials for r in t if r.trouble}
+        closed = [trial[0].record.number for trial in self.trials if not trial[0].manual]
+        failing = [number for number in closed if number in troubles]
+        if failing and 2 * len(failing) >= len(closed):
+            raise Declined(troubles[failing[0]])
+        return troubles
+
+    def _closed_loop_trials(self) -> list[Trial]:
+        """With nothing but bump tests, their set-points are what the law would have been given."""
+        explained = [t for t in self.trials if t[0].record.number not in self.left_out]
+        return explained or [[replace(run, manual=False) for run in t] for t in self.trials]
+
+    def _leave_out_odd_logs(self) -> None:
+        odd = sorted({run.record.number for run in self.plant.odd})
+        latest = sorted({run.record.number for run in self.plant.runs})[-2:]
+        if odd[-2:] == latest:
+            raise Declined(
+                f"the logs of trials {latest[0]} and {latest[-1]} do not fit the plant of the "
+                "earlier ones; if the machine has changed, restart the study"
             )
-        return replace(watched, observe=law.observe), replays, read or set(episode.signals)
+        for number in odd:
+            self.left_out[number] = (
+                f"the log of trial {number} does not fit the plant that the others show; it may "
+                "be from another machine, or strongly disturbed"
+            )
 
-    @cached_property
-    def _driven(self) -> list[str]:
-        """The signals that the action moves."""
-        declaration, driven = self._declaration, []
-        targets = [
-            n for m in declaration.metrics.values() for n in listed(getattr(m, "target", []))
-        ]
-        for name, values in self._reference[0].signals.items():
-            same = all(np.array_equal(t.episodes[0].signals[name], values) for t in self._trials)
-            given = same and (self._varied or name in targets or not np.ptp(values))
-            if not (given or name in declaration.inputs):
-                driven.append(name)
-        return driven
+    def _gauges(
+        self, logs: Sequence[Sequence[Episode]]
+    ) -> tuple[dict[str, Gauge], dict[str, str], set[str]]:
+        """Those of the metrics, the reasons where there is none, and all signals that are read."""
+        gauges, declined, needed = {}, {}, set(self._read)
+        logged = [[run.logged for run in trial] for trial in self._closed_loop_trials()]
+        unclipped = any((self._law.clipped(e.actions) != e.actions).any() for g in logs for e in g)
+        for name in self._declaration.metrics:
+            try:
+                gauge, reads = make_gauge(self._declaration, name, logged, unclipped)
+            except Declined as reason:
+                declined[name] = str(reason)
+            else:
+                gauges[name], needed = gauge, needed | reads
+        return gauges, declined, needed
 
-    def _plants(self, needed: list[str]) -> tuple[Plants, list[str]]:
-        if not set(needed) & self._read:
-            raise Declined("nothing that the controller reads answers to its action")
-        if len(needed) > _MOST_SIGNALS:
-            raise Declined(f"it handles at most {_MOST_SIGNALS} signals, not {len(needed)}")
-        choices = [self._driven] if len(needed) < len(self._driven) <= _MOST_SIGNALS else []
-        fits = [(StateFit(self._episodes, names), names) for names in [*choices, needed]]
-        for fit, names in fits:
-            # A lone signal's lag hides a short dead time too well, and that sets the margins.
-            if fit.exact and len(names) > 1:
-                return self._state_space(fit), names
-        try:
-            return self._impulse(needed), needed
-        except Declined:
-            for fit, names in fits:
-                if (len(names) > 1 or self._varied) and fit.whole_state:
-                    return self._state_space(fit), names
-            raise
+    def _probe(self, run: Run) -> Feedback:
+        return self._feedback(self.plant.signals, run)
 
-    def _state_space(self, fit: StateFit) -> Plants:
-        """Where starts differ, each draw takes another trial's."""
-        trials = [trial.episodes for trial in self._trials]
-        starts = np.array([trial[0].stacked(self._driven)[:, 0] for trial in trials])
-        swings = np.ptp(self._reference[0].stacked(self._driven), axis=1)
-        differ = (np.ptp(starts, axis=0) > 0.05 * swings).any()
-        return fit.plants(trials if differ else trials[:1], self._draws, self._rng)
-
-    def _impulse(self, names: list[str]) -> Plants:
-        feedback, loop = self._feedback(tuple(names), 0), self._law.loop
-        trials = [t for t in self._trials if len(t.episodes) == len(self._reference)]
-        signals = np.array([[episode.stacked(names) for episode in t.episodes] for t in trials])
-        actions = np.array([[episode.actions for episode in t.episodes] for t in trials])
-        free = (actions > loop.low[:, None]) & (actions < loop.high[:, None])
-        gains = {n: np.array([t.record.params[n] for t in trials]) for n in self._params}
-        taps = feedback.at(gains)[0]
-        taps[0] = feedback.taps
-        distinct = len(set(zip(*gains.values(), strict=True)))
-        logs = Logs(names, signals, actions, free, taps, distinct)
-        integral, rest = feedback.integral_gain, None
-        if feedback.known and has_one_integrator(integral):
-            rest = self._rest(names, int(np.flatnonzero(integral)[0]), signals[:, 0])
-        return fit_impulse(logs, integral, rest, self._draws, self._rng)
-
-    def _rest(self, names: list[str], held: int, signals: Array) -> Rest | None:
-        """Where a single loop with integral action stood, if its set-point takes it elsewhere."""
-        episode = self._reference[0]
-        inputs = [episode.signals[name] for name in self._read if name not in names]
-        until = min((int(np.argmax(v != v[0])) for v in inputs if np.ptp(v)), default=0)
-        swing, noise = np.ptp(signals[0, held]), series.white_noise(signals[0, held])
-        if until and np.ptp(signals[0, held, :until]) < 0.05 * swing + 7 * noise:
-            action = episode.actions[:, :until].mean(axis=1)
-            return Rest(signals[..., :until].mean(axis=(0, 2)), action, until)
-
-        # The log begins with the step. At rest, the law gave what it gives at zero error.
-        first = signals[..., 0].mean(axis=0)
-        row = {name: values[0] for name, values in episode.signals.items()}
-        row |= dict(zip(names, first, strict=True))
-        records = {name: np.full((2, 3), value) for name, value in row.items()}
-        records[names[held]][1] += 0.01 * swing
-        gains = {name: np.full(2, value) for name, value in self._params.items()}
-        near, far = self._law.unbounded().replay(gains, records)[:, 0]
-        drifts = near[2] - near[1], far[2] - far[1]
-        shares = drifts[0] / (drifts[0] - drifts[1])  # of the nudge, to where nothing drifts
-        if not max(0.03 * swing, 5 * noise) < abs(0.01 * swing * shares) < np.inf:
-            return None
-        return Rest(first, near[:1] + shares * (far[0] - near[0]), 0)
-
-    def _feedback(self, names: tuple[str, ...], index: int) -> Feedback:
-        if (names, index) not in self._feedbacks:
+    def _feedback(self, signals: Sequence[str], run: Run) -> Feedback:
+        if (key := (tuple(signals), id(run))) not in self._feedbacks:
             with _users_code():
-                probed = Feedback(self._law, self._params, self._reference[index], names)
-            self._feedbacks[names, index] = probed
-        return self._feedbacks[names, index]
+                probed = Feedback(self._law, self._centre.record.params, run.fine, signals)
+            self._feedbacks[key] = run, probed
+        return self._feedbacks[key][1]
+
+    def _beyond(self, feedback: Feedback) -> dict[str, str]:
+        """What this kind of loop gives no prediction of, and why."""
+        reasons = {}
+        if len(self._law.offset) > 1:
+            reasons = dict.fromkeys(MARGINS, "margins are those of a single loop, with one action")
+        elif not feedback.known:
+            reasons = dict.fromkeys(MARGINS, "the controller is not linear")
+        if not (feedback.known and feedback.static and isinstance(self.plant.fit, StateFit)):
+            why = "poles are known only where the whole state is logged and fed back by plain gains"
+            reasons |= {n: why for n, g in self.gauges.items() if isinstance(g.metric, DecayRate)}
+        return reasons
 
 
 @contextmanager
@@ -198,17 +224,38 @@ def _users_code() -> Iterator[None]:
         raise Declined(f"the declared controller fails on the logs: {error!r}") from error
 
 
-def _beyond(loop: ClosedLoop, gauges: dict[str, Gauge]) -> dict[str, str]:
-    """What this kind of loop gives no prediction of, and why."""
-    reasons, feedback = {}, loop.feedback
-    if len(loop.episode.actions) > 1:
-        reasons = dict.fromkeys(MARGINS, "margins are those of a single loop, with one action")
-    elif not feedback.known:
-        reasons = dict.fromkeys(MARGINS, "the controller is not linear")
-    elif isinstance(loop.plant, ImpulsePlant) and not loop.plant.settled:
-        reasons = dict.fromkeys(MARGINS, "the controller has more than one integrator")
-    static = feedback.known and feedback.static
-    if not (static and isinstance(loop.plant, StateSpacePlant)):
-        reason = "poles are known only where the whole state is logged and fed back by plain gains"
-        reasons |= {name: reason for name, g in gauges.items() if isinstance(g.metric, DecayRate)}
-    return reasons
+def _with_signals(episode: Episode, names: Sequence[str]) -> Episode:
+    return replace(episode, signals={name: episode.signals[name] for name in names})
+
+
+def _with_shared_signals(logs: Sequence[Sequence[Episode]]) -> list[list[Episode]]:
+    shared = [name for name in logs[0][0].signals if all(name in log[0].signals for log in logs)]
+    return [[_with_signals(episode, shared) for episode in log] for log in logs]
+
+
+def _given(
+    declaration: Declaration, records: Sequence[Record], logs: Sequence[Sequence[Episode]]
+) -> list[str]:
+    """The signals that the action does not move."""
+    varied = any(record.params != records[0].params for record in records)
+
+    def is_given(name: str, values: Array) -> bool:
+        columns = [log[0].signals[name] for log in logs]
+        if name in declaration.inputs or not any(np.ptp(column) for column in columns):
+            return True
+        stepwise = all((np.diff(column) == 0).mean() > 0.9 for column in columns)
+        same = all(np.array_equal(column, values) for column in columns)
+        return (same and varied) or (name in declaration.targets and (same or stepwise))
+
+    return [name for name, values in logs[0][0].signals.items() if is_given(name, values)]
+
+
+def _by_trial(runs: Sequence[Run]) -> list[Trial]:
+    """The reference, and then the nearest to it and the latest first."""
+    trials: dict[int, list[Run]] = {}
+    for run in runs:
+        trials.setdefault(run.record.number, []).append(run)
+    centre: Mapping[str, float] = runs[0].record.params
+    reference, *others = trials.values()
+    others.sort(key=lambda t: (float(distance(t[0].record.params, centre)), -t[0].record.number))
+    return [reference, *others]

@@ -1,27 +1,36 @@
 """What a fitted twin predicts."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_tuner.identification.series import Array
+from safe_tuner.identification.summary import Plant, summarise
 from safe_tuner.models.threads import one_thread
 from safe_tuner.rollout.metrics import DecayRate
 from safe_tuner.rollout.signals import action_names
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
-from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
-from safe_tuner.twins.learned import margins, scoring
-from safe_tuner.twins.learned.closed_loop import CACHED_CANDIDATES, ClosedLoop, parts
+from safe_tuner.study.trial import Log
+from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, LogForecast, Rerun
+from safe_tuner.study.variables import Limit
+from safe_tuner.twins.learned import reruns
+from safe_tuner.twins.learned.closed_loop import ClosedLoop
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.experiments import Experiment, Experiments, Trial
+from safe_tuner.twins.learned.fitting import Fitting
+from safe_tuner.twins.learned.gauging import Gauge
 from safe_tuner.twins.learned.law import Gains
-from safe_tuner.twins.learned.reward import Reward
-from safe_tuner.twins.learned.series import Array
-from safe_tuner.twins.learned.state_space import StateSpacePlant
+from safe_tuner.twins.learned.selection import Params, Record
 
 _RUNAWAY = 1e3  # times the logged range of a signal
+_BOLDER = 1.6  # times the best gains: where else to look for the hardest experiment
+_MOST_HARDEST = 3
+_HELD_OUT_DRAWS, _PLAIN_DRAWS = 4, 24
 
 
 @contextmanager
@@ -32,66 +41,79 @@ def quietly() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Gauge:
-    """A metric, read from predicted episodes.
-
-    Args:
-        metric: The function of a trajectory.
-        reduce: Joins the episodes of a trial.
-        at_once: Whether its array form holds.
-        reads_actions: Whether it may depend on the action.
-        reward: The fitted reward, if it reads that.
-        factor: With `offset`, the step from the stored log's value to the whole log's.
-        offset: See `factor`.
-    """
-
-    metric: Any
-    reduce: Callable[..., Any]
-    at_once: bool = False
-    reads_actions: bool = True
-    reward: Reward | None = None
-    factor: float = 1.0
-    offset: float = 0.0
-
-    def __call__(self, batch: scoring.Batch, wanted: Array) -> Array:
-        if self.reward:
-            batch = replace(batch, rewards=self.reward(batch.signals, batch.actions))
-        values = scoring.all_at_once(self.metric, batch) if self.at_once else None
-        return scoring.one_by_one(self.metric, batch, wanted) if values is None else values
-
-
-@dataclass(frozen=True)
-class Forecast:
+class Forecast(LogForecast):
     """Draws from the posterior over plants, and what any gains would do on each.
+
+    A metric is that of the reference test. One with a limit is the worst of that and of the hardest
+    experiments in the logs.
 
     Args:
         declined: Metric -> why it is not predicted. "*" stands for all of them.
-        reference: The number of the trial whose episode is run again.
-        parameters: The names of the gains.
-        loops: One for each of its episodes.
-        gauges: One for each predicted metric other than the margins.
+        fitting: The model, unless all are declined.
+        test: The number of the trial that gives the reference test; by default the first.
+        magnitudes: The metrics that are never negative.
+        limits: Metric -> its one-sided limits.
     """
 
     declined: dict[str, str]
-    reference: int | None = None
-    parameters: Sequence[str] = ()
-    loops: Sequence[ClosedLoop] = field(default=(), repr=False)
-    gauges: Mapping[str, Gauge] = field(default_factory=dict, repr=False)
+    fitting: Fitting | None = field(default=None, repr=False)
+    test: int | None = None
+    magnitudes: Collection[str] = ()
+    limits: Mapping[str, Sequence[Limit]] = field(default_factory=dict, repr=False)
 
     @property
     def metrics(self) -> tuple[str, ...]:
         """The names that it predicts."""
-        return (*self.gauges, *(n for n in MARGINS if self.loops and n not in self.declined))
+        margins = [name for name in MARGINS if self.fitting and name not in self.declined]
+        return (*self.gauges, *margins)
+
+    @property
+    def gauges(self) -> dict[str, Gauge]:
+        """One for each predicted metric other than the margins."""
+        every = self.fitting.gauges if self.fitting else {}
+        return {name: gauge for name, gauge in every.items() if name not in self.declined}
+
+    @property
+    def reference(self) -> int | None:
+        """The number of the trial whose set-point record is the reference test."""
+        return self.loops[0].run.record.number if self.fitting else None
+
+    @property
+    def loops(self) -> Sequence[ClosedLoop]:
+        """One for each episode of the reference test."""
+        return self._reference.loops if self.fitting else ()
 
     @property
     def batched(self) -> bool:
         """Whether the law runs on arrays. If not, `draws` may take a hundred times as long."""
-        return all(loop.law.batched for loop in self.loops)
+        return not self.fitting or self._experiments.machine.law.batched
 
     @property
     def budget(self) -> int:
         """How many gains a proposal may ask about."""
         return 300 if self.batched else 60
+
+    @property
+    def left_out(self) -> Mapping[int, str]:
+        """Trial -> why its log is no record of its gains on this machine."""
+        return self.fitting.left_out if self.fitting else {}
+
+    @property
+    def manual(self) -> Collection[int]:
+        """The trials whose action was set by hand."""
+        trials = self.fitting.trials if self.fitting else []
+        return {trial[0].record.number for trial in trials if trial[0].manual}
+
+    @property
+    def remarks(self) -> list[str]:
+        """What the user should know about the logs."""
+        odd = [words for n, words in self.left_out.items() if n not in self.manual]
+        ringing = self.fitting.ringing if self.fitting else {}
+        return [f"the learned twin leaves out one log: {words}" for words in odd] + [
+            f"the log of trial {number} oscillates, and the model of the plant does not, so the "
+            "margins near those gains are taken from that log"
+            for number in ringing
+        ]
 
     def draws(
         self, params: Mapping[str, ArrayLike], names: Collection[str] | None = None
@@ -105,105 +127,235 @@ class Forecast:
             params: Each gain's values, one for each candidate.
             names: The metrics that are wanted; by default all. Margins alone are quick.
         """
-        gains, first = self._gains(params), self.loops[0]
+        gains, open_loop = self._gains(params), self._fitting.open_loop
         names = [checks.known(n, self.metrics, "predicted metric") for n in names or self.metrics]
         with quietly():
-            values = self._margins(gains, any(name in MARGINS for name in names))
-            shape = (first.draws, len(gains[self.parameters[0]]))
-            stable = values[MODULUS_MARGIN] > 0 if values else np.ones(shape, bool)
-            gauges = {name: self.gauges[name] for name in names if name in self.gauges}
-            for name, gauge in list(gauges.items()):
-                if isinstance(gauge.metric, DecayRate):
-                    values[name] = self._decay_rate(gains, gauges.pop(name).metric)
-            simulated = self._simulate(gains, gauges, stable) if gauges else {}
+            values, classical = {}, any(name in MARGINS for name in names)
+            stable = np.ones((len(open_loop.plants), len(next(iter(gains.values())))), bool)
+            if open_loop.feedback.known:
+                values = open_loop.margins(gains, classical)
+                stable = values[MODULUS_MARGIN] > 0
+            for name in self.gauges.keys() & names:
+                if isinstance(metric := self.gauges[name].metric, DecayRate):
+                    values[name] = self._decay_rate(gains, metric)
+            gauges = {name: gauge for name, gauge in self._simulated.items() if name in names}
+            simulated = _simulate(self._reference, gains, gauges, stable)
+            limited = {name: gauge for name, gauge in gauges.items() if name in self.limits}
+            for experiment in self._hardest if limited else ():
+                for name, other in _simulate(experiment, gains, limited, stable).items():
+                    harder = ~(self._margin(name, other) >= self._margin(name, simulated[name]))
+                    simulated[name] = np.where(harder, other, simulated[name])
         values |= simulated
         for name in [*simulated, *(name for name in MARGINS if name in values)]:
             values[name][~stable] = np.nan
         return {name: values[name].T for name in [*names, MODULUS_MARGIN] if name in values}
 
-    def response(self, params: Mapping[str, float]) -> tuple[Array, dict[str, Array]]:
+    def response(self, params: Params, log: Log | None = None) -> tuple[Array, dict[str, Array]]:
         """The times, and (draws, times) for each signal and action, in the rows of a log.
 
         Args:
             params: One value for each gain.
+            log: A stored log, whose set-point and start are used in place of the reference test's.
         """
-        gains, loop = self._gains(params), self.loops[0]
+        gains = self._gains(params)
         with quietly():
+            loop = ((log and self._foreseen(params, log)) or self._reference).loops[0]
             *_, (_, batch) = loop.simulate(gains)
-        names = action_names(len(batch.actions))[len(batch.actions) > 1 :]
+        names = _action_names(len(batch.actions))
         series = {**batch.signals, **dict(zip(names, batch.actions, strict=False))}
         shape = batch.actions.shape[1:]
         curves = {n: np.broadcast_to(v, shape)[:, 0].astype(float) for n, v in series.items()}
-        return loop.episode.dt * np.arange(shape[-1]), curves
+        return batch.loop.dt * np.arange(shape[-1]), curves
 
-    def bode(self, params: Mapping[str, float]) -> tuple[Array, Array]:
+    def bode(self, params: Params) -> tuple[Array, Array]:
         """Frequencies in radians per unit of time, and the (draws, frequencies) loop gain.
 
         Args:
             params: One value for each gain.
         """
-        gains, loop = self._gains(params), self.loops[0]
+        gains = self._gains(params)
         if MARGINS[0] in self.declined:
             raise InputError(f"there is no Bode plot: {self.declined[MARGINS[0]]}")
         with quietly():
-            closed, bottom, _ = loop.loop_gain(loop.feedback.at(gains)[0])
-        frequencies = loop.plant.contour.imag
-        seen = frequencies * len(loop.episode) > 0.3  # Slower motion does not show in a log.
-        return frequencies[seen] / loop.episode.dt, (closed / bottom - 1)[:, 0, seen].astype(
-            complex
-        )
+            return self._fitting.open_loop.bode(gains)
+
+    def plant(self) -> Plant:
+        """The plant in an engineer's terms, and how well it fits each log."""
+        fitting, machine = self._fitting, self._experiments.machine
+        duration = max(len(run.fine) for run in fitting.plant.runs) * machine.plants.period
+        actions = _action_names(len(machine.law.offset))
+        with quietly():
+            plants = fitting.plant.plain(_PLAIN_DRAWS)
+            plant = summarise(
+                plants, fitting.linearised(plants), duration, machine.signals, actions
+            )
+            fits = {
+                trial[0].record.number: reruns.explained_share(trial, response, machine.signals)
+                for trial, response in self.over_the_logs
+            }
+        return replace(plant, fits=fits, left_out=dict(fitting.left_out))
+
+    @cached_property
+    def over_the_logs(self) -> list[tuple[Trial, reruns.Batch]]:
+        """Each trial that was run as it says, with what the model alone makes of it."""
+        trials = [t for t in self._fitting.trials if t[0].manual or not t[0].trouble]
+        trials.sort(key=lambda trial: trial[0].record.number)
+        with quietly():
+            return list(zip(trials, reruns.undisturbed(self._experiments, trials), strict=True))
+
+    def reruns(self) -> dict[int, dict[str, Rerun]]:
+        """See `LogForecast`."""
+        if not self.fitting or self._is_one_experiment:
+            return {}
+        trials = [trial for trial in self.fitting.trials if not trial[0].manual]
+        with quietly():
+            self._experiments.explain(trials)
+            found = self._compared([self._experiments.foreseen(trial) for trial in trials])
+        return {trial[0].record.number: own for trial, own in zip(trials, found, strict=True)}
+
+    def rerun(self, params: Params, log: Log) -> dict[str, Rerun]:
+        """See `LogForecast`.
+
+        Args:
+            params: The trial's gains.
+            log: Its stored log.
+        """
+        with quietly():
+            experiment = self.fitting and self._foreseen(params, log)
+            if not experiment or (
+                self._is_one_experiment
+                and self._experiments.alike(experiment.trial, self._reference.trial)
+            ):
+                return {}
+            return self._compared([experiment])[0]
+
+    def held_out(self, number: int) -> dict[str, list[float]]:
+        """See `LogForecast`.
+
+        Args:
+            number: The trial's.
+        """
+        trials = self._experiments.trials if self.fitting else []
+        own = [trial for trial in trials if trial[0].record.number == number]
+        if not own or len(self._fitting.trials) < 2:
+            return {}
+        with quietly():
+            plants = self._fitting.plant.without(number, _HELD_OUT_DRAWS)
+            plants = self._fitting.stable_where_it_ran(plants)
+            others = Experiments(replace(self._experiments.machine, plants=plants), trials)
+            params = own[0][0].record.params
+            (found,) = reruns.metrics([others.foreseen(own[0])], [params], self._simulated)
+        return {
+            name: [float(values.mean()), float(values.std(ddof=1))]
+            for name, values in found.items()
+            if np.isfinite(values).all()
+        }
+
+    @property
+    def _fitting(self) -> Fitting:
+        if not self.fitting:
+            raise InputError(f"the twin predicts nothing: {self.declined['*']}")
+        return self.fitting
+
+    @property
+    def _experiments(self) -> Experiments:
+        return self._fitting.experiments
+
+    @property
+    def _simulated(self) -> dict[str, Gauge]:
+        return {n: g for n, g in self.gauges.items() if not isinstance(g.metric, DecayRate)}
+
+    @cached_property
+    def _reference(self) -> Experiment:
+        def rank(trial: Trial) -> tuple[bool, int]:
+            return trial[0].record.number != self.test, trial[0].record.number
+
+        with quietly():
+            return self._experiments.reference(min(self._experiments.trials, key=rank))
+
+    @cached_property
+    def _is_one_experiment(self) -> bool:
+        trials = self._experiments.trials
+        return all(self._experiments.alike(self._reference.trial, trial) for trial in trials)
+
+    @cached_property
+    def _hardest(self) -> list[Experiment]:
+        """The logged experiments that come nearest each limit, at the best gains or bolder ones."""
+        if self._is_one_experiment:
+            return []
+        experiments = self._experiments
+        experiments.explain(experiments.trials)
+        logged = [experiments.repeated(trial) for trial in experiments.trials]
+        best = experiments.trials[0][0].record.params
+        bolder = {name: _BOLDER * value for name, value in best.items()}
+        gauges = {name: gauge for name, gauge in self._simulated.items() if name in self.limits}
+        found = reruns.metrics(2 * logged, [best] * len(logged) + [bolder] * len(logged), gauges)
+        chosen: list[int] = []
+        for part in (found[: len(logged)], found[len(logged) :]):
+            for name in gauges:
+                margins = np.array([np.median(self._margin(name, each[name])) for each in part])
+                chosen += [int(margins.argmin())] if np.isfinite(margins).all() else []
+        return [logged[index] for index in list(dict.fromkeys(chosen))[:_MOST_HARDEST]]
+
+    def _margin(self, name: str, values: Array) -> Array:
+        return np.min([side.sign * (values - side.limit) for side in self.limits[name]], axis=0)
+
+    def _foreseen(self, params: Params, log: Log) -> Experiment | None:
+        try:
+            trial = self._fitting.trial_of(Record(0, params, {}, "safe", log))
+            return None if trial[0].manual else self._experiments.foreseen(trial)
+        except (Declined, np.linalg.LinAlgError):
+            return None
+
+    def _compared(self, experiments: Sequence[Experiment]) -> list[dict[str, Rerun]]:
+        params = [experiment.trial[0].record.params for experiment in experiments]
+        own = reruns.metrics(experiments, params, self._simulated)
+        gains = {name: [each[name] for each in params] for name in params[0]}
+        standard = self.draws(gains, list(self._simulated)) if self._simulated else {}
+        return [
+            {
+                name: Rerun(float(v.mean()), float(v.std()), float(standard[name][row].mean()))
+                for name, v in found.items()
+                if np.isfinite([v, standard[name][row]]).all()
+            }
+            for row, found in enumerate(own)
+        ]
 
     def _gains(self, params: Mapping[str, ArrayLike]) -> Gains:
-        if not self.loops:
-            raise InputError(f"the twin predicts nothing: {self.declined['*']}")
-        checks.exactly(params, self.parameters, "parameter")
+        checks.exactly(params, list(self._experiments.trials[0][0].record.params), "parameter")
         columns = np.broadcast_arrays(*(np.array(v, float, ndmin=1) for v in params.values()))
         return dict(zip(params, columns, strict=True))
 
-    def _margins(self, gains: Gains, classical: bool) -> dict[str, Array]:
-        loop = self.loops[0]
-        if not loop.feedback.known:
-            return {}
-        taps = loop.feedback.at(gains)[0]
-        names = [MODULUS_MARGIN, *(MARGINS if classical else ())]
-        values = {name: np.empty((loop.draws, len(taps))) for name in names}
-        for part in parts(np.arange(len(taps)), 2 * CACHED_CANDIDATES):
-            closed, bottom, characteristic = loop.loop_gain(taps[part])
-            peak = margins.peak_sensitivity(bottom, closed)
-            signs = np.where(margins.is_stable(characteristic), 1, -1)
-            values[MODULUS_MARGIN][:, part] = np.nan_to_num(signs / peak, nan=-1.0)
-            if classical:
-                found = *margins.gain_and_phase_margins(closed - bottom, bottom), peak
-                for name, margin in zip(MARGINS, found, strict=True):
-                    values[name][:, part] = margin
-        return values
-
     def _decay_rate(self, gains: Gains, metric: DecayRate) -> Array:
         """From the slowest pole. It stays a number where the loop is unstable."""
-        loop = self.loops[0]
-        assert isinstance(loop.plant, StateSpacePlant)
-        poles = loop.plant.poles(np.nan_to_num(loop.feedback.at(gains)[0][..., 0]))
-        rate = -np.log(np.maximum(np.abs(poles).max(axis=-1), 1e-3)) / loop.episode.dt
+        open_loop = self._fitting.open_loop
+        slowest = np.maximum(np.abs(open_loop.poles(gains)).max(axis=-1), 1e-3)
+        rate = -np.log(slowest) / open_loop.plants.period
         return metric.ceiling * np.tanh(rate / metric.ceiling) if metric.ceiling else rate
 
-    def _simulate(
-        self, gains: Gains, gauges: Mapping[str, Gauge], stable: Array
-    ) -> dict[str, Array]:
-        """It also clears `stable` where a loop runs away, as a saturating one can."""
-        worthwhile = np.flatnonzero(stable.any(axis=0))
-        chosen = {name: column[worthwhile] for name, column in gains.items()}
-        values = {name: np.full((len(self.loops), *stable.shape), np.nan) for name in gauges}
-        with_actions = any(gauge.reads_actions for gauge in gauges.values())
-        for number, loop in enumerate(self.loops):
-            held = np.ones_like(stable)
-            for part, batch in loop.simulate(chosen, with_actions):
-                at = worthwhile[part]
-                held[:, at] = stable[:, at]
-                for name in loop.signals:
-                    logged = loop.episode.signals[name]
-                    moved = np.abs(batch.signals[name][..., -1] - logged[-1])
-                    held[:, at] &= moved <= _RUNAWAY * (np.ptp(logged) or np.inf)
-                for name, gauge in gauges.items():
-                    values[name][number][:, at] = gauge(batch, held[:, at])
-            stable &= held
-        return {n: g.factor * g.reduce(values[n], axis=0) + g.offset for n, g in gauges.items()}
+
+def _action_names(count: int) -> list[str]:
+    return ["action"] if count == 1 else action_names(count)[1:]
+
+
+def _simulate(
+    experiment: Experiment, gains: Gains, gauges: Mapping[str, Gauge], stable: Array
+) -> dict[str, Array]:
+    """(s, m) for each gauge. It also clears `stable` where a loop runs away, as a saturating one can."""
+    worthwhile = np.flatnonzero(stable.any(axis=0) & bool(gauges))
+    chosen = {name: column[worthwhile] for name, column in gains.items()}
+    values = {name: np.full((len(experiment.loops), *stable.shape), np.nan) for name in gauges}
+    with_actions = any(gauge.reads_actions for gauge in gauges.values())
+    for number, loop in enumerate(experiment.loops):
+        held = stable.copy()
+        for part, batch in loop.simulate(chosen, with_actions):
+            at = worthwhile[part]
+            held[:, at] = stable[:, at]
+            for name in loop.machine.signals:
+                logged = loop.run.logged.signals[name]
+                moved = np.abs(batch.signals[name][..., -1] - logged[-1])
+                held[:, at] &= moved <= _RUNAWAY * (np.ptp(logged) or np.inf)
+            for name, gauge in gauges.items():
+                values[name][number][:, at] = gauge(batch, held[:, at])
+        stable &= held
+    return {name: gauge.joined(values[name], experiment.trial) for name, gauge in gauges.items()}

@@ -1,22 +1,78 @@
 """Which signals each metric reads, and whether it can be read from a predicted episode."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from safe_tuner.identification.series import Array
 from safe_tuner.rollout.controller import Loop
 from safe_tuner.rollout.metric import signals_of
 from safe_tuner.rollout.metrics import METRICS, DecayRate, Effort, Return, Sum
 from safe_tuner.twins.learned import scoring
-from safe_tuner.twins.learned.declaration import Declaration
+from safe_tuner.twins.learned.clock import Run
+from safe_tuner.twins.learned.declaration import WHOLE, Declaration
 from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.episode import Episode
-from safe_tuner.twins.learned.forecast import Gauge
-from safe_tuner.twins.learned.reward import fit_reward
+from safe_tuner.twins.learned.reward import Reward, fit_reward
 from safe_tuner.twins.learned.scoring import Batch
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A metric, read from predicted episodes.
+
+    Args:
+        name: The metric's.
+        metric: The function of a trajectory.
+        reduce: Joins the episodes of a trial.
+        loop: The bounds of the action.
+        at_once: Whether its array form holds.
+        reads_actions: Whether it may depend on the action.
+        reward: The fitted reward, if it reads that.
+    """
+
+    name: str
+    metric: Any
+    reduce: Callable[..., Any]
+    loop: Loop
+    at_once: bool = False
+    reads_actions: bool = True
+    reward: Reward | None = None
+    _anchors: dict[int, tuple[Run, float, float]] = field(default_factory=dict, repr=False)
+
+    def __call__(self, batch: Batch, wanted: Array) -> Array:
+        if self.reward:
+            batch = replace(batch, rewards=self.reward(batch.signals, batch.actions))
+        values = None
+        with suppress(ValueError):  # such as an overshoot where the set-point never holds still
+            values = scoring.all_at_once(self.metric, batch) if self.at_once else None
+        return scoring.one_by_one(self.metric, batch, wanted) if values is None else values
+
+    def joined(self, episodes: Array | Sequence[Array], trial: Sequence[Run]) -> Array:
+        """The episodes' values as one, as the whole log of this trial would have given it."""
+        if id(trial[0]) not in self._anchors:
+            self._anchors[id(trial[0])] = trial[0], *self._anchor(trial)
+        _, factor, offset = self._anchors[id(trial[0])]
+        return factor * self.reduce(episodes, axis=0) + offset
+
+    def _anchor(self, trial: Sequence[Run]) -> tuple[float, float]:
+        """Thinning takes steps from a sum, and noise from a peak. The log shows how much."""
+        log, stride = trial[0].record.log or {}, trial[0].logged.stride
+        if stride == 1 or WHOLE + self.name not in log:
+            return 1.0, 0.0
+        whole, batches = log[WHOLE + self.name][0], (Batch.of(r.logged, self.loop) for r in trial)
+        stored = self.reduce([_value(self.metric, batch.trajectory()) for batch in batches])
+        if not np.isfinite(whole - stored):
+            return 1.0, 0.0
+        if type(self.metric) in METRICS.values():
+            sums_steps = isinstance(self.metric, Sum | Effort | Return)
+        else:
+            sums_steps = abs(whole - stride * stored) < 0.2 * abs(whole)
+        factor = stride if sums_steps else 1
+        return float(factor), float(whole - factor * stored)
 
 
 class Watched(dict[str, Any]):
@@ -35,7 +91,7 @@ class Watched(dict[str, Any]):
 
 
 def make_gauge(
-    declaration: Declaration, name: str, trials: Sequence[Sequence[Episode]], whole: float | None
+    declaration: Declaration, name: str, trials: Sequence[Sequence[Episode]], unclipped: bool
 ) -> tuple[Gauge, set[str]]:
     """A metric's gauge, and the signals that it needs.
 
@@ -43,14 +99,14 @@ def make_gauge(
         declaration: The twin's.
         name: The metric's.
         trials: The episodes of each, the reference first.
-        whole: The metric's value on the reference's log, before that was thinned or cut.
+        unclipped: Whether some action was logged before it was clipped.
     """
     metric, reference = declaration.metrics[name], trials[0]
-    gauge = Gauge(metric, declaration.reduction(name))
+    loop = declaration.loop(reference[0].dt, len(reference[0].actions))
+    gauge = Gauge(name, metric, declaration.reduction(name), loop)
     needed = set(signals_of(metric)) & set(reference[0].signals)
     if isinstance(metric, DecayRate):
         return gauge, needed
-    loop = declaration.loop(reference[0].dt, len(reference[0].actions))
     logged = Batch.of(reference[0], loop)
     trajectory = logged.trajectory()
     value = _value(metric, replace(trajectory, signals=Watched(trajectory.signals, needed)))
@@ -63,28 +119,19 @@ def make_gauge(
         gauge = replace(gauge, reward=fit_reward([each for trial in trials for each in trial]))
         needed |= gauge.reward.signals if gauge.reward else set()
 
+    if (
+        unclipped
+        and _value(metric, replace(logged, actions=-2 * logged.actions).trajectory()) != value
+    ):
+        raise Declined("it reads the action, which was logged before it was clipped")
+
     at_once = False
     with suppress(LookupError, ValueError):  # such as the overshoot of the action
         quick = scoring.all_at_once(metric, logged)
         at_once = quick is not None and bool(np.isclose(quick, value, rtol=1e-9, atol=0))
     known = type(metric) in METRICS.values() and not isinstance(metric, Effort)
     of_signals = known and not gauge.reward and set(signals_of(metric)) <= set(logged.signals)
-    gauge = replace(gauge, at_once=at_once, reads_actions=not of_signals)
-    return _anchored(gauge, reference, loop, whole), needed
-
-
-def _anchored(gauge: Gauge, episodes: Sequence[Episode], loop: Loop, whole: float | None) -> Gauge:
-    """Thinning takes steps from a sum, and noise from a peak. The reference shows how much."""
-    stored = gauge.reduce([_value(gauge.metric, Batch.of(e, loop).trajectory()) for e in episodes])
-    if whole is None or not np.isfinite(whole - stored):
-        return gauge
-    stride = episodes[0].stride
-    if type(gauge.metric) in METRICS.values():
-        sums_steps = isinstance(gauge.metric, Sum | Effort | Return)
-    else:
-        sums_steps = abs(whole - stride * stored) < 0.2 * abs(whole)
-    factor = stride if sums_steps else 1
-    return replace(gauge, factor=float(factor), offset=float(whole - factor * stored))
+    return replace(gauge, at_once=at_once, reads_actions=not of_signals), needed
 
 
 def _value(metric: Any, trajectory: Any) -> float:

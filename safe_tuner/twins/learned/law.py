@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from safe_tuner.identification.series import Array
 from safe_tuner.rollout.controller import Controller, Loop
 from safe_tuner.study.errors import InputError
-from safe_tuner.twins.learned.series import Array
 
 Gains = Mapping[str, Array]
 Signals = Mapping[str, Any]
@@ -28,6 +28,8 @@ class Law:
             controller may have the machine's own period built in.
         batched: Whether the controller works on arrays of gains and signals.
         offset: What the machine adds to each action: a bias, or the integral that it began with.
+            A run may have its own.
+        late: The signals that the law gets one step after they were read.
     """
 
     controller: Controller
@@ -36,6 +38,7 @@ class Law:
     substeps: int
     batched: bool
     offset: Array
+    late: tuple[str, ...] = ()
 
     @property
     def bounded(self) -> bool:
@@ -43,26 +46,45 @@ class Law:
 
     def unbounded(self) -> Self:
         endless = np.full_like(self.offset, np.inf)
-        return replace(self, loop=Loop(self.loop.dt, -endless, endless))
+        return replace(self, loop=Loop(self.loop.dt, -endless, endless), offset=0 * self.offset)
 
-    def start(self, gains: Gains) -> Step:
-        """Fresh controllers, one for each element of the gains, which all have one shape."""
-        low, high = self.loop.low - self.offset, self.loop.high - self.offset
+    def on_rows(self, dt: float) -> Self:
+        """Unbounded, for a log with this time between its rows."""
+        law = self.unbounded()
+        substeps = self.substeps * round(dt / self.loop.dt)
+        return replace(law, loop=replace(law.loop, dt=dt), substeps=substeps)
+
+    def clipped(self, actions: Array) -> Array:
+        """(a, n), or none at all."""
+        low, high = self.loop.low[: len(actions), None], self.loop.high[: len(actions), None]
+        return np.clip(actions, low, high)
+
+    def start(self, gains: Gains, offsets: Array) -> Step:
+        """Fresh controllers, one for each element of the gains, which all have one shape.
+
+        `offsets` has the actions on its first axis, and then broadcasts to that shape.
+        """
+        low, high = ((bound - offsets.T).T for bound in (self.loop.low, self.loop.high))
         loop = Loop(self.loop.dt / self.substeps, low, high)
         step = self._together(gains, loop) if self.batched else self._one_by_one(gains, loop)
+        step = _delaying(step, self.late) if self.late else step
         return step if self.substeps == 1 else _interpolating(step, self.substeps)
 
-    def replay(self, gains: Gains, signals: Signals) -> Array:
-        """The actions on given records: (rows,) gains, (rows, n) signals -> (rows, actions, n)."""
+    def replay(self, gains: Gains, signals: Signals, offsets: Array | None = None) -> Array:
+        """The actions on given records: (rows,) gains, (rows, n) signals -> (rows, actions, n).
+
+        `offsets` is (actions, rows), if the records have their own.
+        """
+        offsets = self.offset[:, None] if offsets is None else offsets
         columns = {name: np.ascontiguousarray(values.T) for name, values in signals.items()}
         for values in columns.values():
             values.flags.writeable = False  # A law that writes to its input must not be batched.
         length, rows = next(iter(columns.values())).shape
-        actions, step = np.empty((length, len(self.offset), rows)), self.start(gains)
+        actions, step = np.empty((length, len(self.offset), rows)), self.start(gains, offsets)
         for time, row in enumerate(zip(*columns.values(), strict=True)):
             for index, action in enumerate(step(dict(zip(columns, row, strict=True)))):
                 actions[time, index] = action
-        applied = actions.T + self.offset[:, None]
+        applied = (actions + offsets).T
         return np.clip(applied, self.loop.low[:, None], self.loop.high[:, None])
 
     def batched_if_possible(self, params: Mapping[str, float], signals: Signals) -> Self:
@@ -80,6 +102,11 @@ class Law:
         return together if same else self
 
     def _together(self, gains: Gains, loop: Loop) -> Step:
+        bounds = [bound.reshape(len(bound), -1) for bound in (loop.low, loop.high)]
+        # Only our own controllers are known to take a bound for each element.
+        ours = type(self.controller).__module__.startswith("safe_tuner.")
+        if not (ours and any((bound != bound[:, :1]).any() for bound in bounds)):
+            loop = Loop(loop.dt, bounds[0][:, 0], bounds[1][:, 0])
         policy, observe = self.controller.start(dict(gains), loop), self.observe  # type: ignore[arg-type]
         count, axes = len(self.offset), next(iter(gains.values())).ndim
 
@@ -95,7 +122,13 @@ class Law:
 
     def _one_by_one(self, gains: Gains, loop: Loop) -> Step:
         shape, count = next(iter(gains.values())).shape, len(self.offset)
-        policies = [self.controller.start(params, loop) for params in _rows(gains, shape)]
+        lows, highs = (
+            np.broadcast_to(b, (count, *shape)).reshape(count, -1).T for b in (loop.low, loop.high)
+        )
+        policies = [
+            self.controller.start(params, Loop(loop.dt, low, high))
+            for params, low, high in zip(_rows(gains, shape), lows, highs, strict=True)
+        ]
 
         def step(signals: Signals) -> Sequence[Any]:
             rows = zip(policies, _rows(signals, shape), strict=True)
@@ -106,6 +139,12 @@ class Law:
             return list(actions.reshape(len(policies), count).T.reshape(count, *shape))
 
         return step
+
+
+def side_by_side(records: Sequence[Array]) -> Array:
+    """On a new first axis. The shorter ones hold their last value."""
+    times = np.arange(max(record.shape[-1] for record in records))
+    return np.array([record[..., np.minimum(times, record.shape[-1] - 1)] for record in records])
 
 
 def _act(policy: Callable[[Any], Any], observation: Any, count: int) -> Any:
@@ -120,6 +159,17 @@ def _act(policy: Callable[[Any], Any], observation: Any, count: int) -> Any:
 def _rows(columns: Signals, shape: tuple[int, ...]) -> list[dict[str, float]]:
     lists = [np.broadcast_to(values, shape).ravel().tolist() for values in columns.values()]
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def _delaying(step: Step, names: Sequence[str]) -> Step:
+    previous: Signals = {}
+
+    def late_step(signals: Signals) -> Sequence[Any]:
+        nonlocal previous
+        seen, previous = {**signals, **previous}, {n: signals[n] for n in names if n in signals}
+        return step(seen)
+
+    return late_step
 
 
 def _interpolating(step: Step, substeps: int) -> Step:

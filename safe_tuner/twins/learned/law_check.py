@@ -1,198 +1,197 @@
-"""Whether the declared law gives the logged action; and if not, what the machine does instead."""
+"""Replay the declared law on the logs: which does it explain, and what did the log leave out?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from safe_tuner.twins.learned import series
-from safe_tuner.twins.learned.declined import Declined
-from safe_tuner.twins.learned.episode import Episode
-from safe_tuner.twins.learned.integration import other_rules
-from safe_tuner.twins.learned.law import Law
-from safe_tuner.twins.learned.series import Array, rms
+from safe_tuner.identification.series import Array, rms
+from safe_tuner.twins.learned import law_variants, mismatch
+from safe_tuner.twins.learned.clock import Run, jumps
+from safe_tuner.twins.learned.law import Law, side_by_side
 
-Params = Mapping[str, float]
-
-# Of the action's spread. Rounded readings stay well below it, and so do the ways in which
-# controllers differ in their last detail.
-_EXACT, _TOLERANCE = 1e-3, 0.04
-_THINNED_TOLERANCE = 0.15
+_EXACT = 1e-3  # of the action's spread
+_BY_HAND = 0.9  # the share of rows in which a manual action stays as it is
+_AROUND_A_STEP = 8  # rows
 
 
-def checked_law(
-    law: Law, numbers: Sequence[int], params: Sequence[Params], episodes: Sequence[Episode]
-) -> tuple[Law, Array]:
-    """The law with the first episode's offset, and its (episodes, actions, n) replays.
+class _Replay(NamedTuple):
+    """A run with its offset, the law's (a, n) actions on its clock, and what the rows miss by."""
 
-    Args:
-        law: As declared.
-        numbers: Each episode's trial.
-        params: Its gains.
-        episodes: The logs, of one length.
+    run: Run
+    actions: Array
+    error: float
+
+
+def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> tuple[Law, list[Run]]:
+    """The variant of the law that explains the logs best, and the runs as `completed` by it.
+
+    Neither a PID's anti-windup nor its rule of integration is declared, nor whether it acts on the
+    reading of the step before. The logs show all three.
     """
-    gains = {name: np.array([each[name] for each in params]) for name in params[0]}
-    signals = {n: np.array([each.signals[n] for each in episodes]) for n in episodes[0].signals}
+    runs = _with_steps_timed(law, runs, inputs)
+    best = _replayed(law, runs, inputs)
+    closed = [i for i, run in enumerate(runs) if run.logged.actions.size and not _is_manual(run)]
 
-    def fitted(law: Law) -> tuple[float, Law, Array]:
-        replays = law.replay(gains, signals)
-        plain, level = (_errors(law, episodes[0], replays[0], s).max() for s in (False, True))
-        if plain > max(_EXACT, min(2 * level, 5 * _TOLERANCE)):
-            law = _with_offset(law, params[0], episodes[0], replays[0])
-            replays = law.replay(gains, signals) if law.offset.any() else replays
-        errors = [_errors(law, *pair).max() for pair in zip(episodes, replays, strict=True)]
-        return float(np.mean(errors)), law, replays
+    def errors(replays: Sequence[_Replay]) -> Array:
+        return np.clip([replays[index].error for index in closed], 2 * _EXACT, 0.3)
 
-    # Neither the offset nor a PID's rule of integration is declared. The logs show both.
-    best = fitted(law)
-    saturates = not all(_free(law, episode.actions).all() for episode in episodes)
-    for controller in other_rules(law.controller, saturates) if episodes[0].stride == 1 else []:
-        if best[0] > 5 * _EXACT:
-            other = fitted(replace(law, controller=controller))
-            best = other if other[0] < best[0] / 2 else best
-    _, law, replays = best
-    tolerance = _TOLERANCE if episodes[0].stride == 1 else _THINNED_TOLERANCE
-    for number, own, episode, replay in zip(numbers, params, episodes, replays, strict=True):
-        if not (error := _errors(law, episode, replay).max()) <= tolerance:
-            raise Declined(
-                f"the declared controller does not give the action logged in trial {number}: it is "
-                f"off by {error:.0%} of the action's spread. {_cause(law, own, episode, replay)}"
-            )
-    return law, replays
+    def consider(others: Sequence[Law]) -> None:
+        nonlocal law, best
+        for other in others:
+            if (errors(best) > 5 * _EXACT).any():
+                replays = _replayed(other, runs, inputs)
+                gains = np.log(errors(best) / errors(replays))
+                if gains.max() > np.log(1.5) and gains.min() > -np.log(1.1):
+                    law, best = other, replays
 
+    def with_each(controllers: Sequence[object]) -> list[Law]:
+        return [replace(law, controller=controller) for controller in controllers]  # type: ignore[arg-type]
 
-def _free(law: Law, actions: Array) -> Array:
-    return (actions > law.loop.low[:, None]) & (actions < law.loop.high[:, None])
-
-
-def _difference(law: Law, episode: Episode, replay: Array, shifted: bool = True) -> Array:
-    """Logged less replayed. Each trial may begin with another integral, which is no mismatch."""
-    difference = episode.actions - replay
-    if shifted:
-        free = _free(law, episode.actions)
-        difference -= _median(difference, free)[:, None] * free
-    if episode.mended is not None:
-        difference[:, np.convolve(episode.mended, np.ones(3))[: len(episode)] > 0] = 0
-    return difference
-
-
-def _errors(law: Law, episode: Episode, replay: Array, shifted: bool = True) -> Array:
-    spread = np.maximum(episode.actions.std(axis=1), 1e-3 * rms(episode.actions))
-    return rms(_difference(law, episode, replay, shifted)) / np.where(spread > 0, spread, 1.0)
-
-
-def _median(values: Array, where: Array) -> Array:
-    rows = zip(values, where, strict=True)
-    return np.array([np.median(row[kept]) if kept.any() else 0.0 for row, kept in rows])
-
-
-def _replay(law: Law, params: Sequence[Params], episode: Episode) -> Array:
-    gains = {name: np.array([each[name] for each in params]) for name in params[0]}
-    return law.replay(gains, {n: np.tile(v, (len(params), 1)) for n, v in episode.signals.items()})
-
-
-def _with_offset(law: Law, params: Params, episode: Episode, replay: Array) -> Law:
-    """The law with a constant added to its action, if that fits the log clearly better."""
-    free = _free(law, episode.actions)
-    unclipped = _replay(law.unbounded(), [params], episode)[0] if law.bounded else replay
-    offset = _median(episode.actions - unclipped, free & (free.cumsum(axis=1) <= 1))
-    best, least = law, _errors(law, episode, replay, shifted=False).max()
-    for _ in range(3):
-        shifted = replace(law, offset=offset)
-        replay = _replay(shifted, [params], episode)[0]
-        error = _errors(law, episode, replay, shifted=False).max()
-        if error < least / 2:
-            best, least = shifted, error
-        # After saturation the offset shows only in part, since it moves the anti-windup too.
-        left = _median(episode.actions - replay, free & _free(law, replay))
-        if (np.abs(left) <= _EXACT * episode.actions.std(axis=1)).all():
+    saturates = not all(mismatch.free(law, run.logged.actions).all() for run in runs)
+    for _ in range(1 + saturates):
+        before = law
+        if saturates:
+            consider(with_each(law_variants.other_anti_windups(law.controller)))
+        if not any(run.is_coarse for run in runs):
+            consider(with_each(law_variants.other_integration_rules(law.controller)))
+            consider([replace(law, late=tuple(runs[0].fine.signals.keys() - set(inputs)))])
+        if law is before:
             break
-        offset = offset + left
-    return best
+    return replace(law, offset=best[0].run.offset), [_judged(law, each, inputs) for each in best]
 
 
-def _cause(law: Law, params: Params, episode: Episode, replay: Array) -> str:
-    index = int(np.argmax(_errors(law, episode, replay)))
-    logged, replayed = episode.actions[index], replay[index]
-    difference = _difference(law, episode, replay)[index]
-    size, low, high = float(rms(difference)), law.loop.low[index], law.loop.high[index]
-    if not np.isfinite(size):
-        return "The declared controller's action is not finite."
-    margin = 0.01 * np.ptp(logged)
-    if logged.min() < low - margin or logged.max() > high + margin:
-        return (
-            f"The action runs from {logged.min():.4g} to {logged.max():.4g}, outside action_range. "
-            "Is it logged in other units, or before it is clipped?"
-        )
-    for end, bound in ((logged.max(), high), (logged.min(), low)):
-        if (logged == end).sum() >= 3 and np.ptp(replayed[logged == end]) > margin and end != bound:
-            return f"The action is held at {end:.6g}: give that limit in action_range."
-    for word, lag in (("late", 1), ("early", -1)):
-        if np.std((logged - np.roll(replayed, lag))[1:-1]) < 0.2 * size:
-            return f"The action is logged one row {word}: a row holds a reading and its answer."
+def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Run]:
+    """With their offsets, their actions at every step, and their trouble if they have any."""
+    timed = _with_steps_timed(law, runs, inputs)
+    return [_judged(law, replay, inputs) for replay in _replayed(law, timed, inputs)]
 
-    free = _free(law, episode.actions)[index]
-    before = slice(int(np.argmin(free)) if not free.all() else len(free))
-    if (scaled := _scaled_gains(law, params, episode, index, size)) is not None:
-        return scaled
-    if not free.all() and np.ptp(np.append((logged - replayed)[before], 0.0)) < 0.2 * size:
-        return "They part where the action saturates: the machine has another anti-windup."
-    jumps = [np.abs(np.diff(v, prepend=np.inf)) > 0.3 * np.ptp(v) for v in episode.signals.values()]
-    after_jump = series.convolve(np.ones(max(len(logged) // 30, 3)), np.any(jumps, axis=0) * 1.0)
-    if rms(difference * (after_jump < 0.5)) < 0.2 * size:
-        return (
-            "They differ just after the set-point jumps: the machine may take the derivative of "
-            "the error (derivative_weight), or weight the set-point."
-        )
-    if rms(series.convolve(np.ones(10) / 10, difference)) < 0.4 * size:
-        return "They differ from row to row: check derivative_filter, and the readings' digits."
-    return (
-        "Check the controller's form and filters, and that the log holds what it read, in every "
-        "one of its steps."
+
+def _is_manual(run: Run) -> bool:
+    """A law that saturates all along looks the same, and is then explained as well."""
+    return bool((np.diff(run.logged.actions) == 0).mean() > _BY_HAND)
+
+
+def _judged(law: Law, replay: _Replay, inputs: Collection[str]) -> Run:
+    run, every = replay.run, replay.run.every
+    logged, at_rows = law.clipped(run.logged.actions), replay.actions[:, ::every]
+    actions = law.clipped(run.fine.actions)
+    if not logged.size:
+        logged, actions = at_rows, replay.actions
+    elif not mismatch.is_tolerable(law, run, at_rows, inputs):
+        if _is_manual(run):
+            trouble = "the action was set by hand, as in a bump test"
+            run = replace(run, manual=True, offset=logged[:, 0], trouble=trouble)
+        else:
+            run = replace(run, trouble=mismatch.in_words(law, run, at_rows))
+    elif every > 1:
+        # Between rows the action is the law's, bent to meet what was logged but for its noise.
+        left, rows = uniform_filter1d(logged - at_rows, 5), np.arange(len(run.logged)) * every
+        bends = [np.interp(np.arange(len(run.fine)), rows, each) for each in left]
+        actions = law.clipped(replay.actions + bends)
+    return replace(
+        run, logged=replace(run.logged, actions=logged), fine=replace(run.fine, actions=actions)
     )
 
 
-def _scaled_gains(
-    law: Law, params: Params, episode: Episode, index: int, size: float
-) -> str | None:
-    """Regress the action's changes on those of each gain's own term."""
-    names = [name for name, value in params.items() if value]
-    variants = [params, *({**params, name: 1.01 * params[name]} for name in names)]
-    whole, *raised = _replay(law.unbounded(), variants, episode)[:, index]
-    free = _free(law, episode.actions)[index]
-    # Each stretch between saturations has a level of its own.
-    stretches = np.cumsum(~free)[free]
-    levels = np.unique(stretches)[:50, None] == stretches
-    terms = (np.reshape(raised, (len(names), len(whole))) - whole)[:, free] / 0.01
-    columns = np.vstack([terms, levels]).T[levels.any(axis=0)]
-    target = (episode.actions[index] - whole)[free][levels.any(axis=0)]
-    if not len(target) or not np.isfinite(columns).all():
-        return None
-    weights = np.linalg.lstsq(columns, target, rcond=None)[0]
-    matters = np.abs(weights[: len(names)]) * terms.std(axis=1) > 0.1 * size
-    if rms(target - columns @ weights) > 0.02 * min(size, episode.actions[index].std()):
-        return None
-    factors = {name: 1 + float(weights[i]) for i, name in enumerate(names) if matters[i]}
-    if not factors:
-        return None
-    values = list(factors.values())
-    if len(factors) > 1 and np.allclose(values, values[0], rtol=0.02):
-        kind = "with the opposite sign" if values[0] < 0 else "in other units, such as per cent"
-        return f"The gains act {values[0]:.3g} times as declared: the machine works {kind} (scale)."
-    found = [
-        f"{name} acts {factor:.3g} times as declared{_meaning(name, factor, params, episode.dt)}"
-        for name, factor in factors.items()
+def _actions(law: Law, runs: Sequence[Run], offsets: Sequence[Array]) -> list[Array]:
+    gains = {n: np.array([run.record.params[n] for run in runs]) for n in runs[0].record.params}
+    signals = {n: side_by_side([run.fine.signals[n] for run in runs]) for n in runs[0].fine.signals}
+    actions = law.replay(gains, signals, np.array(offsets).T)
+    return [own[:, : len(run.fine)] for own, run in zip(actions, runs, strict=True)]
+
+
+def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_Replay]:
+    """Each with the offset that fits it best, and with none unless that is clearly better."""
+    zero = np.zeros(len(law.offset))
+    unclipped = _actions(law.unbounded(), runs, [zero] * len(runs))
+    found: dict[int, _Replay] = {}
+    tries: list[tuple[int, Array]] = []
+    for index, (run, actions) in enumerate(zip(runs, unclipped, strict=True)):
+        if not run.logged.actions.size:
+            tries.append((index, _guessed_offset(law, actions)))
+            continue
+        free, left = (
+            mismatch.free(law, run.logged.actions),
+            run.logged.actions - actions[:, :: run.every],
+        )
+        first = free & (np.cumsum(~free & (free.cumsum(axis=1) > 0), axis=1) == 0)
+        tries += [(index, zero), (index, mismatch.median(left, first))]
+
+    for _ in range(3):
+        shifted = [unclipped[index] + offset[:, None] for index, offset in tries]
+        if not (law.batched and all(mismatch.free(law, each).all() for each in shifted)):
+            shifted = _actions(law, [runs[index] for index, _ in tries], [o for _, o in tries])
+        again = []
+        for (index, offset), actions in zip(tries, shifted, strict=True):
+            run, at_rows = replace(runs[index], offset=offset), actions[:, :: runs[index].every]
+            error = mismatch.share(law, run, at_rows, inputs) if run.logged.actions.size else 0.0
+            if index not in found or error < found[index].error / 1.5:
+                found[index] = _Replay(run, actions, error)
+                if error > 5 * _EXACT and offset.any():
+                    # After saturation an offset shows only in part: it moves the anti-windup too.
+                    free = mismatch.free(law, run.logged.actions) & mismatch.free(law, at_rows)
+                    left = mismatch.median(run.logged.actions - at_rows, free)
+                    again += [(index, offset + left)] * (not free.all())
+        if not (tries := again):
+            break
+    return [found[index] for index in range(len(runs))]
+
+
+def _guessed_offset(law: Law, unclipped: Array) -> Array:
+    """With no action logged: none if the log begins with a step, else one that saturates least."""
+    low, high = law.loop.low, law.loop.high
+    begins_still = np.abs(unclipped[:, 0]) < 0.1 * np.ptp(unclipped, axis=1)
+    centred = (low + high - unclipped.min(axis=1) - unclipped.max(axis=1)) / 2
+    return np.where(begins_still & np.isfinite(centred), np.clip(centred, low, high), 0.0)
+
+
+def _with_steps_timed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Run]:
+    """A set-point that steps between two rows has been integrated since. That tells when it did."""
+    choices = [
+        [_earlier(run, inputs, lead) for lead in _leads(run)] if _steps(run, inputs).size else [run]
+        for run in runs
     ]
-    return "On the machine, " + "; ".join(found) + "."
+    every = [run for own in choices if len(own) > 1 for run in own]
+    replays = iter(every and _actions(law.unbounded(), every, [0 * law.offset] * len(every)))
+    timed = []
+    for run, own in zip(runs, choices, strict=True):
+        if len(own) > 1:
+            costs = np.array([_misplaced(law, each, next(replays), inputs) for each in own])
+            chances = np.exp(_AROUND_A_STEP / 2 * (1 - costs / costs.min()))
+            run = _earlier(run, inputs, round(np.average(_leads(run), weights=chances)))
+        timed.append(run)
+    return timed
 
 
-def _meaning(name: str, factor: float, params: Params, dt: float) -> str:
-    meanings = {1 / dt: "per sample", dt: "per sample", 60.0: "in minutes", 1 / 60: "in minutes"}
-    for other, value in params.items():
-        if other != name:
-            meanings[value] = f"multiplied by {other}, as in the standard form"
-            meanings[value / params[name] ** 2] = f"a time that divides {other} (form='standard')"
-    for value, meaning in meanings.items():
-        if abs(factor - value) < 0.02 * abs(value):
-            return f", as if it were {meaning}"
-    return ""
+def _leads(run: Run) -> Array:
+    return np.unique(np.linspace(0, run.every - 1, 8).round().astype(int))
+
+
+def _steps(run: Run, inputs: Collection[str]) -> Array:
+    """The rows after which an input steps, if a row holds several steps of the clock."""
+    stepping = [jumps(values) for name, values in run.logged.signals.items() if name in inputs]
+    return np.flatnonzero(np.any(stepping, axis=0) & (run.every > 1))
+
+
+def _earlier(run: Run, inputs: Collection[str], lead: int) -> Run:
+    signals = dict(run.fine.signals)
+    for name in signals.keys() & inputs:
+        signals[name] = values = signals[name].copy()
+        for end in (np.flatnonzero(jumps(run.logged.signals[name])) + 1) * run.every:
+            values[end - lead : end] = values[end]
+    return replace(run, fine=replace(run.fine, signals=signals))
+
+
+def _misplaced(law: Law, run: Run, replay: Array, inputs: Collection[str]) -> float:
+    """The variance of what the replay misses around the steps."""
+    if not run.logged.actions.size:
+        return 1.0
+    left, total = run.logged.actions - replay[:, :: run.every], 1e-300
+    for row in _steps(run, inputs):
+        near = slice(max(row + 1 - _AROUND_A_STEP, 0), row + 1 + _AROUND_A_STEP)
+        if mismatch.free(law, run.logged.actions[:, near]).all():
+            total += float(np.sum(rms(left[:, near] - left[:, near].mean(axis=1)[:, None]) ** 2))
+    return total if np.isfinite(total) else 1.0

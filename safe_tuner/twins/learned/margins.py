@@ -1,32 +1,53 @@
 """Stability and robustness from a loop's frequency response, for many loops at once.
 
-The loop is broken at the actuator, and its gain is L = top / bottom. Frequencies are in radians
+The loop is broken at the actuator, and its gain is L. Frequencies are in radians
 per sample, on the last axis. The definitions are those of Astrom and Murray, "Feedback Systems".
 """
 
-from functools import lru_cache
-
 import numpy as np
 
-from safe_tuner.twins.learned.series import Array
+from safe_tuner.identification.series import Array
 
 # What a loop reads whose phase never reaches -180 degrees, or whose gain never passes 1.
 LARGEST_GAIN_MARGIN, LARGEST_PHASE_MARGIN = 100.0, 180.0
 DETOUR = 5  # The contour's first points lie on an arc around the integrator's pole.
+_SPACING = 0.03  # between the logarithms of neighbouring frequencies
+_SHARP = 0.15  # A pole with less damping gets frequencies of its own.
 
 
-@lru_cache(maxsize=8)
-def contour(length: int, settled: bool = True) -> Array:
-    """The upper half of the Nyquist contour, as log z, for a log of `length` samples.
+class Contour:
+    """The upper half of the Nyquist contour, for a log of some `length` and plants with `poles` in z.
 
-    Unless it is known how the loop has `settled`, it keeps away from motion slower than the log.
+    Attributes:
+        points: As log z.
+        axis: Those that are frequencies.
+        closed: Those that go around all motion that grows by a third within a log. No log can tell
+            whether slower motion grows.
     """
-    resolved = 4.0 / length
-    slowest = 0.005 / length if settled else resolved
-    arc = slowest * np.exp(0.5j * np.pi * np.arange(DETOUR) / DETOUR)
-    coarse = np.geomspace(slowest, resolved, 32 * settled, endpoint=False)
-    fine = np.geomspace(resolved, np.pi, round(np.log(np.pi / resolved) / 0.03))
-    return np.concatenate([arc, 1j * coarse, 1j * fine])
+
+    def __init__(self, length: int, poles: Array) -> None:
+        radius, resolved = 0.3 / length, 4.0 / length
+        arc = radius * np.exp(0.5j * np.pi * np.arange(DETOUR) / DETOUR)
+        slow = np.geomspace(0.005 / length, radius, 10, endpoint=False)
+        coarse = np.geomspace(radius, resolved, 14, endpoint=False)
+        fine = np.geomspace(resolved, np.pi, round(np.log(np.pi / resolved) / _SPACING))
+        fine = np.union1d(fine, _around_resonances(poles, resolved))
+        self.points = np.concatenate([arc, 1j * slow, 1j * coarse, 1j * fine])
+        self.axis = slice(DETOUR, None)
+        self.closed = np.r_[:DETOUR, DETOUR + len(slow) : len(self.points)]
+
+
+def _around_resonances(poles: Array, lowest: float) -> Array:
+    """Frequencies between which no pole turns the phase by more than some 12 degrees."""
+    found = [np.zeros(0)]
+    for pole in np.log(poles[poles.imag > 0]):
+        if (width := max(abs(pole.real), 1e-3 * pole.imag)) < _SHARP * pole.imag:
+            own = pole.imag + width * np.tan(np.linspace(-1.4, 1.4, 19))
+            # On a grid of powers of two, so that the draws share most of their frequencies.
+            grid = 2.0 ** np.floor(np.log2(np.gradient(own) / 1.5))
+            found.append(np.round(own / grid) * grid)
+    frequencies = np.concatenate(found)
+    return frequencies[(frequencies > lowest) & (frequencies < np.pi)]
 
 
 def is_stable(characteristic: Array) -> Array:
@@ -46,23 +67,18 @@ def is_stable(characteristic: Array) -> Array:
     return stable.reshape(characteristic.shape[:-1])
 
 
-def peak_sensitivity(bottom: Array, closed: Array) -> Array:
-    """The largest |1 / (1 + L)|, where `closed` is bottom + top."""
-    squares = np.square(np.abs(closed[..., DETOUR:]) / np.abs(bottom[..., DETOUR:]))
-    at, last = squares.argmin(axis=-1, keepdims=True), squares.shape[-1] - 1
-    before, least, after = (
-        np.take_along_axis(squares, (at + shift).clip(0, last), -1)[..., 0] for shift in (-1, 0, 1)
-    )
-    # A sharp peak falls between samples. There the squared distance from -1 is a parabola.
-    inside = (at[..., 0] > 0) & (at[..., 0] < last)
-    dip = np.square(after - before) / np.maximum(8 * (before - 2 * least + after), 1e-30)
-    return np.maximum(least - inside * dip, least / 2) ** -0.5
+def peak_sensitivity(difference: Array) -> Array:
+    """The largest |1 / (1 + L)|. A sharp peak falls between samples, on the chord that joins them."""
+    at, last = np.abs(difference).argmin(axis=-1, keepdims=True), difference.shape[-1] - 1
+    near = np.take_along_axis(difference, at, -1)
+    chords = np.take_along_axis(difference, (at + np.array([-1, 1])).clip(0, last), -1) - near
+    shares = -(near * chords.conj()).real / (np.abs(chords) ** 2 + 1e-30)
+    return 1 / np.maximum(np.abs(near + shares.clip(0, 1) * chords).min(axis=-1), 1e-6)
 
 
-def gain_and_phase_margins(top: Array, bottom: Array) -> tuple[Array, Array]:
-    """The factor by which a stable loop's gain may rise, and its phase margin in degrees."""
-    shape = top.shape[:-1]
-    gain = (top * (1 / bottom))[..., DETOUR:].reshape(-1, top.shape[-1] - DETOUR)
+def gain_and_phase_margins(loop_gain: Array) -> tuple[Array, Array]:
+    """The factor by which a stable loop's gain may rise or fall, and its phase margin in degrees."""
+    shape, gain = loop_gain.shape[:-1], loop_gain.reshape(-1, loop_gain.shape[-1])
 
     rows, at = _changes(gain.imag > 0)
     before, after = gain[rows, at], gain[rows, at + 1]
@@ -70,8 +86,11 @@ def gain_and_phase_margins(top: Array, bottom: Array) -> tuple[Array, Array]:
     turn = np.log(after / before)
     crossing = np.abs(before) * np.exp(-turn.real * np.angle(-before) / turn.imag)
     on_the_left = _between(before, after, before.imag, after.imag).real < 0
-    nearest = np.where(gain[:, -1].real > -1, -gain[:, -1].real, 0).astype(float)
-    np.maximum.at(nearest, rows, np.where(on_the_left & (crossing < 1), crossing, 0))
+    # The curve also meets the real axis at its two ends, unless it comes from infinity.
+    ends = -gain[:, [0, -1]].real.astype(float)
+    ends[:, 0] *= np.abs(gain[:, 0]) < 1.1 * np.abs(gain[:, 1])
+    nearest = np.where(ends > 0, np.minimum(ends, 1 / np.maximum(ends, 1)), 0).max(axis=1)
+    np.fmax.at(nearest, rows, np.where(on_the_left, np.minimum(crossing, 1 / crossing), 0))
     gain_margin = 1 / np.maximum(nearest, 1 / LARGEST_GAIN_MARGIN)
 
     rows, at = _changes(np.abs(gain) > 1)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from safe_tuner.identification.series import Array
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 from safe_tuner.twins.learned.episode import RESERVED, Episode
-from safe_tuner.twins.learned.series import Array
 
 FEWEST_ROWS, MOST_ROWS = 20, 1_000_000
 MOST_COLUMNS, MOST_VALUES = 64, 10_000_000
@@ -26,10 +26,17 @@ def read_log(
 
     Args:
         log: Columns by name: a mapping, a data frame or a structured array.
-        actions: The columns that hold the action.
+        actions: The columns that hold the action. A log may lack one that is named "action".
         needed: Signals that must be there. Other columns are kept if they are sound.
     """
     given, notes = _columns(log), list[str]()
+    spare = [name for name in given if name not in ("time", *needed)]
+    if (
+        actions == ("action",)
+        and "action" not in (*given, *needed)
+        and not checks.near("action", spare)
+    ):
+        actions = ()
     required = ["time", *actions, *needed]
     for name in required:
         if name not in given:
@@ -63,7 +70,7 @@ def read_log(
         if count := (holes & ~missing).sum():
             notes.append(f"{count} missing values of {name!r} were filled in by interpolation")
             mended |= holes
-    applied = np.vstack([even.pop(name).T for name in actions])
+    applied = np.vstack([np.empty((0, len(missing))), *(even.pop(name).T for name in actions)])
     rewards = even.pop("reward", None)
     return Episode(dt, even, applied, rewards, mended if mended.any() else None), notes
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_tuner.identification.series import Array, rms
 from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.episode import Episode
-from safe_tuner.twins.learned.series import Array, rms
 
 _EXACT, _WORST = 1e-3, 0.05  # the error of a fit, as a share of the rewards' spread
 _MOST_IN_PRODUCTS = 12  # signals and actions

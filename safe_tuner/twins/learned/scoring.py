@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_tuner.identification.series import Array
 from safe_tuner.rollout import metrics as kinds
 from safe_tuner.rollout import step_response
 from safe_tuner.rollout.controller import Loop
@@ -13,7 +14,6 @@ from safe_tuner.rollout.metric import Metric, OfSignal, listed
 from safe_tuner.rollout.signals import action_names
 from safe_tuner.rollout.trajectory import Target, Trajectory, steps_between
 from safe_tuner.twins.learned.episode import Episode
-from safe_tuner.twins.learned.series import Array
 
 
 @dataclass(frozen=True)

@@ -8,25 +8,37 @@ from typing import Any, Self
 import numpy as np
 
 from safe_tuner.controllers import FunctionController
+from safe_tuner.identification.recording import NotIdentifiable
 from safe_tuner.rollout.aggregate import reduced
 from safe_tuner.rollout.controller import inputs_of
 from safe_tuner.rollout.metric import Metric, signals_of, value_of
-from safe_tuner.rollout.metrics import Return
+from safe_tuner.rollout.metrics import METRICS, DecayRate, Lowest, Return
 from safe_tuner.rollout.rollout import Rollout
 from safe_tuner.rollout.signals import Selector
 from safe_tuner.rollout.trajectory import Trajectory
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, Situation
+from safe_tuner.study.variables import Limit
 from safe_tuner.twins.learned import description, from_rollout
 from safe_tuner.twins.learned.declaration import REDUCTIONS, WHOLE, Declaration
 from safe_tuner.twins.learned.declined import Declined
-from safe_tuner.twins.learned.episode import RESERVED, Episode, StoredLog, pack, unpack
+from safe_tuner.twins.learned.episode import (
+    MOST_STORED_ROWS,
+    RESERVED,
+    Episode,
+    StoredLog,
+    pack,
+    unpack,
+)
+from safe_tuner.twins.learned.experiments import same_experiment
 from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.forecast import Forecast, quietly
 from safe_tuner.twins.learned.reading import read_log
 from safe_tuner.twins.learned.scoring import Batch
-from safe_tuner.twins.learned.selection import Record, comparable
+from safe_tuner.twins.learned.selection import Record, usable
+
+_MAGNITUDES = set(METRICS.values()) - {Return, Lowest, DecayRate}
 
 Reading = tuple[dict[str, float], StoredLog, list[str]]
 
@@ -44,6 +56,9 @@ class LearnedTwin:
         action: The log's column that holds the action, or one column for each action.
         inputs: Signals that the loop does not drive. A built-in controller's set-points and
             feed-forward signals count as such, and so does a signal named "setpoint".
+        period: The controller's period in seconds, if the logger is slower.
+        reference: The number of the trial whose set-point record is the test on which gains are
+            compared. By default the first.
     """
 
     def __init__(
@@ -54,6 +69,8 @@ class LearnedTwin:
         *,
         action: str | Sequence[str] = "action",
         inputs: Sequence[str] = (),
+        period: float | None = None,
+        reference: int | None = None,
     ) -> None:
         if not hasattr(controller, "start"):
             controller = FunctionController(controller)
@@ -74,6 +91,7 @@ class LearnedTwin:
             _names(action, "action") or ("action",),
             tuple(dict.fromkeys(given)),
             columns,
+            **_checked_options(period, reference),
         )
 
     @classmethod
@@ -104,13 +122,23 @@ class LearnedTwin:
         needed = [*declaration.columns.values(), *declaration.observation]
         for metric in declaration.metrics.values():
             needed += ["reward"] if isinstance(metric, Return) else signals_of(metric)
-        needed = [name for name in dict.fromkeys(needed) if name.partition("[")[0] != "action"]
-        episode, notes = read_log(log, declaration.actions, needed)
+        signals = [name for name in dict.fromkeys(needed) if name.partition("[")[0] != "action"]
+        episode, notes = read_log(log, declaration.actions, signals)
         actions, ranges = len(episode.actions), len(declaration.action_range)
         if ranges not in (1, actions):
             raise InputError(f"the log has {actions} actions, and action_range has {ranges}")
-        trajectory = Batch.of(episode, declaration.loop(episode.dt, actions)).trajectory()
+        if declaration.period and declaration.period > 1.02 * episode.dt:
+            raise InputError(
+                f"the log's rows are {episode.dt:.4g} s apart, which is less than the controller's "
+                f"period of {declaration.period:.4g} s; log one row for each step, or fewer"
+            )
+        loop = declaration.loop(episode.dt, actions)
+        trajectory = Batch.of(episode, loop).trajectory()
+        if not actions:
+            _check_needs_no_action(declaration.metrics, trajectory)
         metrics = {n: value_of(n, metric, trajectory) for n, metric in declaration.metrics.items()}
+        if len(episode) > MOST_STORED_ROWS:  # Thinning would spread a kick that was clipped away.
+            episode = replace(episode, actions=episode.actions.T.clip(loop.low, loop.high).T)
         return metrics, _stored([episode], metrics), notes
 
     def read_trajectories(self, trajectories: Sequence[Trajectory]) -> Reading:
@@ -143,6 +171,20 @@ class LearnedTwin:
         actions = dict(zip(self._declaration.actions, episode.actions, strict=False))
         return {"time": episode.dt * np.arange(len(episode)), **episode.signals, **actions}
 
+    def same_experiment(self, one: StoredLog, other: StoredLog) -> bool:
+        """Whether two stored logs have the same length, set-point record and start.
+
+        Args:
+            one: What `read` gave.
+            other: Likewise.
+        """
+        first, second = unpack(one), unpack(other)
+        declaration, shared = self._declaration, first[0].signals.keys() & second[0].signals.keys()
+        inputs = {*declaration.inputs, *declaration.targets}
+        read = {n for metric in declaration.metrics.values() for n in signals_of(metric)}
+        read |= {*declaration.columns.values(), *declaration.observation}
+        return same_experiment(first, second, inputs, (read or shared) & shared - inputs)
+
     def forecast(self, situation: Situation) -> Forecast:
         """What `fit` gives for a study's trials, unless their logs belie their metrics.
 
@@ -160,8 +202,14 @@ class LearnedTwin:
         found = self.fit(
             records, definition.seed, reference=reference.number if reference else None
         )
-        gauges = {name: gauge for name, gauge in found.gauges.items() if name not in belied}
-        return replace(found, declined=found.declined | belied, gauges=gauges)
+        limits: dict[str, list[Limit]] = {}
+        for metric, side in definition.sides.values():
+            limits.setdefault(metric, []).append(side)
+        metrics = self._declaration.metrics.items()
+        magnitudes = [name for name, metric in metrics if type(metric) in _MAGNITUDES]
+        return replace(
+            found, declined=found.declined | belied, limits=limits, magnitudes=magnitudes
+        )
 
     def fit(
         self,
@@ -186,10 +234,11 @@ class LearnedTwin:
         if self._declaration.obstacle:
             return Forecast({"*": self._declaration.obstacle})
         try:
-            trials = comparable([Record(*record) for record in records], reference, context)
+            trials = usable([Record(*record) for record in records], reference, context)
             with quietly():
-                return Fitting(self._declaration, trials, count, seed).forecast()
-        except Declined as reason:
+                fitting = Fitting(self._declaration, trials, count, seed)
+            return Forecast(fitting.declined, fitting, self._declaration.test)
+        except (Declined, NotIdentifiable) as reason:
             return Forecast({"*": str(reason)})
         except np.linalg.LinAlgError:
             return Forecast({"*": "the logs show too little motion to learn the plant from"})
@@ -197,6 +246,7 @@ class LearnedTwin:
     def describe(self) -> dict[str, Any]:
         """The declaration as JSON. Code is marked with {"use": "code"}, and is not stored."""
         declaration = self._declaration
+        options = {"period": declaration.period, "reference": declaration.test}
         return description.to_json(
             {
                 "use": "learned",
@@ -211,6 +261,8 @@ class LearnedTwin:
                 "aggregate": declaration.reductions,
                 "obstacle": declaration.obstacle,
             }
+            # Left out unless given, so that a study that was stored without them is the same.
+            | {name: value for name, value in options.items() if value is not None}
         )
 
     @classmethod
@@ -231,6 +283,7 @@ class LearnedTwin:
                 _names(given["inputs"], "inputs"),
                 dict(given["columns"]),
                 _names(given["observation"], "observation"),
+                **_checked_options(given.get("period"), given.get("reference")),
             )
             kinds = checks.named(given["aggregate"], "aggregate")
             reductions = {n: checks.known(k, REDUCTIONS, "aggregate") for n, k in kinds.items()}
@@ -262,6 +315,16 @@ def _belied(situation: Situation) -> dict[str, str]:
     return belied
 
 
+def _check_needs_no_action(metrics: Mapping[str, Metric], trajectory: Trajectory) -> None:
+    steps, endless = len(trajectory.actions), np.full(1, np.inf)
+    loop = replace(trajectory.loop, low=-endless, high=endless)
+    for name, metric in metrics.items():
+        ramps = (slope * np.arange(steps)[:, None] for slope in (1.0, -2.0))
+        one, other = (metric(replace(trajectory, actions=ramp, loop=loop)) for ramp in ramps)
+        if one != other and one == one:
+            raise InputError(f"the log has no 'action', which the metric {name!r} needs")
+
+
 def _stored(episodes: Sequence[Episode], metrics: Mapping[str, float]) -> StoredLog:
     table = pack([episode.fit_to_store() for episode in episodes])
     return table | {WHOLE + name: np.array([value]) for name, value in metrics.items()}
@@ -272,6 +335,13 @@ def _names(given: Any, what: str) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{what} must be a name or a list of names, not {given!r}")
     return tuple(dict.fromkeys(names))
+
+
+def _checked_options(period: Any, reference: Any) -> dict[str, Any]:
+    return {
+        "period": period if period is None else checks.positive(period, "period"),
+        "test": reference if reference is None else checks.whole(reference, "reference", least=1),
+    }
 
 
 def _checked_metrics(metrics: Any) -> dict[str, Metric]:

@@ -1,0 +1,66 @@
+"""The twins' forecasts, and the evidence once trials of different experiments are made comparable."""
+
+from itertools import compress
+from operator import and_
+
+from safe_tuner.study.definition import LEARNED, Definition
+from safe_tuner.study.evidence import Evidence
+from safe_tuner.study.review import best_measured
+from safe_tuner.study.trial import Trial, Values
+from safe_tuner.study.twin import LogForecast, Rerun, Situation, Store
+
+
+def situation_of(evidence: Evidence, context: Values, store: Store) -> Situation:
+    """Readings of different experiments cannot be ranked yet, so then the latest safe trial leads."""
+    definition = evidence.definition
+    here = [definition.same(context, trial.context) for trial in evidence.trials]
+    safe = list(compress(evidence.trials, map(and_, here, evidence.kept_limits)))
+    reference = best_measured(definition, safe) or next(reversed(safe), None)
+    return Situation(definition, list(compress(evidence.trials, here)), context, reference, store)
+
+
+class Consultation:
+    """What the twins say of one context, before any model is built.
+
+    Attributes:
+        forecasts: By twin.
+        logs: That of the learned twin, if there is one.
+        reruns: Its own.
+        evidence: With each reading carried to the reference test, and without the trials whose
+            logs are no record of their gains.
+    """
+
+    def __init__(self, told: Evidence, context: Values, store: Store) -> None:
+        self.situation = situation = situation_of(told, context, store)
+        definition = told.definition
+        self.forecasts = {name: twin.forecast(situation) for name, twin in definition.twins.items()}
+        learned = self.forecasts.get(LEARNED)
+        self.logs = learned if isinstance(learned, LogForecast) else None
+        self.reruns = self.logs.reruns() if self.logs else {}
+        without = {trial.number for trial in situation.trials if self._says_nothing(trial)}
+        compared = {
+            trial.number: carried(definition, trial.metrics, self.reruns[trial.number])
+            for trial in situation.trials
+            if trial.number in self.reruns
+        }
+        changed = without or compared
+        self.evidence = Evidence(definition, told.as_told, compared, without) if changed else told
+
+    def _says_nothing(self, trial: Trial) -> bool:
+        """Bad news is kept, and so is a trial that was asked for: it would be asked for again."""
+        if not self.logs or trial.number in self.logs.manual:
+            return bool(self.logs) and not trial.failed
+        if trial.status != "safe":
+            return False
+        too_old = self.reruns and trial.experiment and trial.number not in self.reruns
+        return bool(too_old) or (trial.number in self.logs.left_out and trial.reason == "added")
+
+
+def carried(definition: Definition, values: Values, reruns: dict[str, Rerun]) -> Values:
+    """Readings of a trial's own experiment, as the forecast's standard would have given them."""
+    return {
+        name: reruns[name].carried(value, by_factor=name not in definition.constraints)
+        if name in reruns
+        else value
+        for name, value in values.items()
+    }

@@ -1,0 +1,42 @@
+"""A static curve on each input, in straight pieces: a valve, a dead band, heating against cooling."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from safe_tuner.identification.series import Array
+
+PIECES = 6
+
+
+@dataclass(frozen=True)
+class Curve:
+    """`knots` is (a, pieces + 1). The first and last piece go on beyond them."""
+
+    knots: Array
+
+    @classmethod
+    def over(cls, inputs: Sequence[Array]) -> Self:
+        """The knots lie closer where the inputs dwell. One is at 0, where an actuator may switch."""
+        values, shares = np.hstack(list(inputs)), np.linspace(0, 1, PIECES + 1)
+        low, high = np.quantile(values, [0.002, 0.998], axis=1)[..., None]
+        dwelling = np.clip(np.quantile(values, shares, axis=1).T, low, high)
+        knots = (dwelling + 2 * (low + shares * (high - low))) / 3
+        for row in knots:
+            if row[0] < 0 < row[-1]:
+                row[1 + np.abs(row[1:-1]).argmin()] = 0.0
+        return cls(knots)
+
+    def pieces(self, inputs: Array) -> Array:
+        """(a, ...) -> (pieces, a, ...): the way that each input has made within each piece."""
+        edges = self.knots.T.reshape(self.knots.T.shape + (1,) * (inputs.ndim - 1))
+        edges = edges.astype(inputs.dtype)
+        low, high = edges[:-1].copy(), edges[1:].copy()
+        low[0], high[-1] = -np.inf, np.inf
+        return np.minimum(np.maximum(inputs, low), high) - edges[:-1]
+
+    def piece_of(self, inputs: Array) -> Array:
+        """(a, n) -> the index of the piece in which each value lies."""
+        return (inputs[..., None] > self.knots[:, None, 1:-1]).sum(axis=-1)

@@ -1,0 +1,276 @@
+"""A plant in an engineer's terms: gain, time constants, dead time and resonances."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.series import Array
+
+_SDS, _LEAST_SHARE = 2.5, 0.01  # of an interval
+_RINGS = 0.85  # A pair that is damped more is shown as two time constants.
+# A pole is an integrator if it moves this far in a log at most, or not much more and in either
+# direction.
+_STILL, _NEARLY_STILL = 0.2, 2.0
+
+
+class Estimate(NamedTuple):
+    """A value, and the interval in which the true one is expected."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.mean:.3g} [{self.low:.3g}, {self.high:.3g}]"
+
+
+class Resonance(NamedTuple):
+    """A pair of complex poles or zeros: radians per second, and the damping ratio."""
+
+    frequency: Estimate
+    damping: Estimate
+
+
+@dataclass(frozen=True)
+class Path:
+    """From one action to one signal: gain (T s + 1).. e^(-dead_time s) / (s^integrators (T s + 1)..).
+
+    Args:
+        action: Its name.
+        signal: Its name.
+        gain: The signal's change for a unit of the action; with an integrator, in each second.
+        integrators: The poles that are too slow for the logs to tell them from 0.
+        time_constants: In seconds, the longest first. A negative one is an unstable pole.
+        dead_time: In seconds.
+        resonances: The complex poles.
+        zeros: Their time constants. A negative one is an inverse response.
+        antiresonances: The complex zeros.
+    """
+
+    action: str
+    signal: str
+    gain: Estimate
+    integrators: int
+    time_constants: tuple[Estimate, ...]
+    dead_time: Estimate
+    resonances: tuple[Resonance, ...]
+    zeros: tuple[Estimate, ...]
+    antiresonances: tuple[Resonance, ...]
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Each property's name, and its value in words."""
+        per = ("", " per s", " per s^2")[min(self.integrators, 2)]
+        rows = [("gain", f"{self.gain}{per}" + " (the plant integrates)" * bool(per))]
+        for time in self.time_constants:
+            unstable = " (unstable: too little gain is as dangerous as too much)" * (time.mean < 0)
+            rows.append(("time constant", f"{time} s{unstable}"))
+        rows.append(("dead time", f"{self.dead_time} s"))
+        rows += [("zero", f"{t} s" + " (inverse response)" * (t.mean < 0)) for t in self.zeros]
+        for name, pairs in (("resonance", self.resonances), ("antiresonance", self.antiresonances)):
+            rows += [(name, f"{pair.frequency} rad/s, damping {pair.damping}") for pair in pairs]
+        return rows
+
+    def polynomials(self) -> tuple[Array, Array]:
+        """The numerator and the denominator in s, without the dead time."""
+        above = self.gain.mean * _product(self.zeros, self.antiresonances)
+        below = _product(self.time_constants, self.resonances)
+        return above, np.append(below, np.zeros(self.integrators))
+
+
+@dataclass(frozen=True)
+class Plant:
+    """The plant that the logs show. It prints as text.
+
+    `gain`, `time_constants`, `dead_time` and `resonances` are those of the first path. Each number
+    is an `Estimate` with `mean`, `low` and `high`.
+
+    Args:
+        paths: One for each signal and action.
+        curves: Action -> (from, to, factor on the gain) for each piece of its static curve.
+        fits: Trial -> the share of its signals' motion that the model explains, up to 1.
+        left_out: Trial -> why its log is not used, or only in part.
+    """
+
+    paths: tuple[Path, ...]
+    curves: dict[str, list[tuple[float, float, Estimate]]] = field(default_factory=dict)
+    fits: dict[int, float] = field(default_factory=dict)
+    left_out: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def gain(self) -> Estimate:
+        """The signal's change for a unit of the action; with an integrator, in each second."""
+        return self.paths[0].gain
+
+    @property
+    def time_constants(self) -> tuple[Estimate, ...]:
+        """In seconds, the longest first. A negative one is an unstable pole."""
+        return self.paths[0].time_constants
+
+    @property
+    def dead_time(self) -> Estimate:
+        """In seconds."""
+        return self.paths[0].dead_time
+
+    @property
+    def resonances(self) -> tuple[Resonance, ...]:
+        """Each with its `frequency` in radians per second, and its `damping`."""
+        return self.paths[0].resonances
+
+    def to_control(self, pade: int = 5) -> Any:
+        """A continuous `TransferFunction` of python-control, from the actions to the signals.
+
+        Args:
+            pade: The order of the Padé approximation of the dead time. 0 leaves it out.
+        """
+        try:
+            import control
+        except ImportError:
+            raise ImportError('python-control is missing: pip install ".[control]"') from None
+        above: dict[str, list[Array]] = {}
+        below: dict[str, list[Array]] = {}
+        for path in self.paths:
+            late = control.pade(path.dead_time.mean, pade) if pade else ([1.0], [1.0])
+            for table, own, more in zip((above, below), path.polynomials(), late, strict=True):
+                table.setdefault(path.signal, []).append(np.convolve(own, more))
+        return control.tf(list(above.values()), list(below.values()))
+
+    def sections(self) -> list[tuple[str, list[tuple[str, str]]]]:
+        """The text as tables: a heading, and rows of a name and a value."""
+        found = [(f"From {path.action} to {path.signal}", path.rows()) for path in self.paths]
+        for action, pieces in self.curves.items():
+            rows = [(f"{low:.3g} to {high:.3g}", f"{factor} times") for low, high, factor in pieces]
+            found.append((f"The gain depends on {action}", rows))
+        fits = {number: f"{max(share, 0):.0%}" for number, share in self.fits.items()}
+        rows = [
+            (f"trial {n}", "; ".join(filter(None, [fits.get(n), self.left_out.get(n)])))
+            for n in sorted(fits.keys() | self.left_out.keys())
+        ]
+        return found + [("The share of each log that the model explains", rows)] * bool(rows)
+
+    def __str__(self) -> str:
+        lines = []
+        for heading, rows in self.sections():
+            width = max(len(name) for name, _ in rows)
+            lines += [f"{heading}:", *(f"  {name:{width}}  {value}" for name, value in rows)]
+        return "\n".join(lines)
+
+
+def summarise(
+    plants: Plants, linear: Plants, duration: float, signals: Sequence[str], actions: Sequence[str]
+) -> Plant:
+    """Of draws from one family, whose curve is `linear`ised, and logs of some `duration`."""
+    horizon = duration / plants.period
+    paths = tuple(
+        _path(linear, horizon, (row, column), (action, signal))
+        for row, signal in enumerate(signals)
+        for column, action in enumerate(actions)
+    )
+    if plants.curve is None or plants.slopes is None:
+        return Plant(paths)
+    sizes = (np.linalg.norm(each.input_matrix, axis=1) for each in (plants, linear))
+    factors = plants.slopes * np.divide(*sizes)[..., None]
+    curves = {
+        action: [
+            (*ends, _estimate(factors[:, index, piece]))
+            for piece, ends in enumerate(pairwise(plants.curve.knots[index].tolist()))
+        ]
+        for index, action in enumerate(actions)
+    }
+    return Plant(paths, curves)
+
+
+def _path(plants: Plants, horizon: float, at: tuple[int, int], names: tuple[str, str]) -> Path:
+    poles, zeros = (
+        _in_order([np.log(1 + roots + 1e-9j * (roots.real <= -1)) for roots in kind])
+        for kind in zip(*(_roots(plants, draw, *at) for draw in range(len(plants))), strict=True)
+    )
+    # What the roots leave of the response at a slow frequency is the gain and the dead time.
+    slow = 1j / horizon
+    left = plants.response(np.array([slow]))[:, *at, 0]
+    left *= (slow - poles).prod(axis=1) / (slow - zeros).prod(axis=1)
+    signs = np.sign(left.real)
+    delays = -np.angle(left * signs) * horizon - 0.5  # Holding the action takes half a sample.
+    still_poles, still_zeros = (_is_still(roots * horizon) for roots in (poles, zeros))
+    poles, zeros = poles[:, ~still_poles], zeros[:, ~still_zeros]
+    gains = signs * np.abs(left) * ((-zeros).prod(axis=1) / (-poles).prod(axis=1)).real
+    integrators = int(still_poles.sum() - still_zeros.sum())
+    if integrators < 0:  # A rate of a signal that settles: the zero is shown as a very slow one.
+        zeros = np.hstack([np.full((len(zeros), -integrators), -_STILL / horizon), zeros])
+        gains, integrators = gains * (_STILL / horizon) ** -integrators, 0
+    middle, half = np.median(delays), _SDS * delays.std() + 0.05
+    dead_time = (
+        max(float(end), 0.0) * plants.period for end in (middle, middle - half, middle + half)
+    )
+    times, resonances = _factors(poles / plants.period)
+    return Path(
+        *names,
+        _estimate(gains / plants.period**integrators),
+        integrators,
+        times,
+        Estimate(*dead_time),
+        resonances,
+        *_factors(zeros / plants.period),
+    )
+
+
+def _roots(plants: Plants, draw: int, row: int, column: int) -> tuple[Array, Array]:
+    """The poles and the zeros of one path, as z - 1, without the zeros of sampling."""
+    change = plants.transition[draw] - np.eye(plants.transition.shape[1])
+    push, reading = plants.input_matrix[draw, :, column], plants.output_matrix[draw, row]
+    seen = reading != 0
+    for _ in change:  # With several actions, each signal has states of its own.
+        seen |= change[seen].any(axis=0)
+    change, loop = change[seen][:, seen], np.outer(push[seen], reading[seen])
+    loop *= np.abs(change).max() / (np.abs(loop).max() or 1.0)
+    zeros = np.roots((np.poly(change - loop) - np.poly(change))[1:])
+    return np.linalg.eigvals(change).astype(complex), zeros[np.abs(zeros) < 1].astype(complex)
+
+
+def _in_order(draws: Sequence[Array]) -> Array:
+    """(s, roots), the slowest first. A root that most draws lack is left out, or else far away."""
+    count = int(np.median([len(roots) for roots in draws]))
+    ordered = (np.append(roots[np.argsort(np.abs(roots))], np.full(count, -3.0)) for roots in draws)
+    table = np.array([roots[:count] for roots in ordered]).reshape(len(draws), count)
+    return np.where(np.abs(table.imag) > 3, table.real, table)
+
+
+def _is_still(roots: Array) -> Array:
+    sizes, either_way = np.median(np.abs(roots), axis=0), np.ptp(np.sign(roots.real), axis=0) > 0
+    return (sizes < _STILL) | (either_way & (sizes < _NEARLY_STILL))
+
+
+def _factors(roots: Array) -> tuple[tuple[Estimate, ...], tuple[Resonance, ...]]:
+    """The time constants, and the pairs that ring."""
+    times, pairs, columns = [], [], list(roots.T)
+    while columns:
+        root = columns.pop(0)
+        if columns and np.median(np.abs(root.real) / np.abs(root)) < _RINGS:
+            frequency = np.sqrt(np.abs(root * (other := columns.pop(0))))
+            damping = -(root + other).real / (2 * frequency)
+            pairs.append(Resonance(_estimate(frequency), _estimate(damping)))
+        else:
+            times.append(_estimate((-1 / root).real))
+    return tuple(times), tuple(pairs)
+
+
+def _estimate(values: Array) -> Estimate:
+    """By factors where all draws have one sign, so that the interval has that sign too."""
+    middle = float(np.median(values))
+    if (values * middle > 0).all():
+        factor = math.exp(_SDS * np.log(values / middle).std() + _LEAST_SHARE)
+        return Estimate(middle, *sorted([middle / factor, middle * factor]))
+    return Estimate(middle, float(values.min()), float(values.max()))
+
+
+def _product(times: Sequence[Estimate], pairs: Sequence[Resonance]) -> Array:
+    product = np.ones(1)
+    for time in times:
+        product = np.convolve(product, [time.mean, 1])
+    for (frequency, *_), (damping, *_) in pairs:
+        product = np.convolve(product, [frequency**-2, 2 * damping / frequency, 1])
+    return product

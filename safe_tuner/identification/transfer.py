@@ -1,0 +1,242 @@
+"""Identify transfer functions with dead time, and draw plants that the logs leave possible."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.special import ndtri
+
+from safe_tuner.identification.curve import PIECES, Curve
+from safe_tuner.identification.family import Model
+from safe_tuner.identification.least_squares import Fit, Problem
+from safe_tuner.identification.noise import Noise
+from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.recording import NotIdentifiable, Recording
+from safe_tuner.identification.search import Fits, Ranked, best_of, search
+from safe_tuner.identification.series import Array
+from safe_tuner.identification.spectra import Cut, Spectra
+from safe_tuner.identification.upsets import strongest_upsets
+
+# Gains in log-likelihood: for each free response that a log needs if it did not begin at rest, and
+# for each piece of a curve.
+_NOT_AT_REST, _CURVED = 3.0, 4.0
+_SLIGHT_MISFIT = 0.01
+# A log is odd if it leaves this share unexplained, and so many times the others' coloured noise.
+_ODD_MISFIT, _ODD_EXCESS = 0.1, 16.0
+# The doubt that no fit shows, about the gain and about the phase at the logs' pace, in radians: the
+# least, and the further share of the misfit.
+_LEAST_DOUBT, _DOUBT_FROM_MISFIT, _MOST_DOUBT = 0.01, 0.6, 0.15
+_PLAIN_WORDS = 6.0  # the price of a parameter in a model that is to be read
+
+
+class TransferFit:
+    """The fits of all families to some logs.
+
+    Args:
+        logs: With the same outputs and inputs.
+        period: The sample time of the plants that are drawn.
+
+    Attributes:
+        odd: The indices of logs that the others contradict. They are left out.
+        misfit: The share of the outputs' motion that stays unexplained in a usual log.
+    """
+
+    def __init__(self, logs: Sequence[Recording], period: float) -> None:
+        _check_motion(logs)
+        self._logs, self._period, self._curve = list(logs), period, None
+        self._cuts = [Cut(at_rest=log.rest is not None) for log in logs]
+        spectra = self._spectra()
+        self._pace = spectra.pace
+        self._noise = Noise.guessed(spectra)
+        self._problem = self._noise.problem(spectra, self._pace)
+        self._fits = search(self._problem, {}, rough=True)
+        self._best = best_of(self._fits).fit
+        self._learn_noise()
+        self._find_upsets()
+        self._search()
+        self._find_upsets()
+        if self._find_motion_at_start():
+            self._search()
+        self.odd = self._odd_logs()
+        if self._find_curve() or self.odd:
+            self._search()
+        self._fits = self._polished()
+        self._best = best_of(self._fits).fit
+        misfits = self._noise.misfit(self._problem.spectra)
+        self.misfit = float(np.median(np.delete(misfits, self.odd)))
+
+    @property
+    def began_at_rest(self) -> list[bool]:
+        return [cut.at_rest for cut in self._cuts]
+
+    def draw(
+        self, count: int, rng: np.random.Generator, without: Sequence[int] = (), plain: bool = False
+    ) -> Plants:
+        """Each family by its evidence, or only the `plain`est that will do.
+
+        `without` leaves some logs out of the fit, though not out of the choice of families.
+        """
+        fits = [best_of(self._fits, _PLAIN_WORDS)] if plain else list(self._fits.values())
+        scores = np.array([ranked.score() for ranked in fits])
+        chances = np.cumsum(np.exp((scores.min() - scores) / 2))
+        pairs = -(-count // 2)
+        chosen = np.searchsorted(chances, (np.arange(pairs) + 0.5) / pairs * chances[-1])
+        spectra, drawn = self._problem.spectra, []
+        for index, seed in zip(
+            rng.permutation(chosen), rng.integers(2**32, size=pairs), strict=True
+        ):
+            # Logs that disagree give other plants as they count more or less.
+            shares = rng.exponential(size=len(self._logs)) + 0.1
+            shares[list(without)] = 0
+            weights = self._problem.weights * np.sqrt(shares / shares.mean())[:, None, None]
+            for sign in (1, -1):
+                shaken = Problem(spectra, weights, self._pace, np.random.default_rng(seed), sign)
+                drawn.append(shaken.improve(shaken.fit(fits[index].fit.model), 4, tolerance=0.5))
+        plants = Plants.joined([_realised(fit, spectra) for fit in drawn[:count]])
+        return self._doubted(plants, rng)
+
+    def _doubted(self, plants: Plants, rng: np.random.Generator) -> Plants:
+        doubt = min(_LEAST_DOUBT + _DOUBT_FROM_MISFIT * self.misfit, _MOST_DOUBT)
+        quantiles = ndtri((np.arange(len(plants)) + 0.5) / len(plants))
+        gains = np.exp(doubt * rng.permutation(quantiles))[:, None, None]
+        lateness = 0.5 * doubt * np.minimum(plants.delays + 1, 1 / self._pace)
+        delays = np.maximum(plants.delays + lateness * rng.permutation(quantiles)[:, None], 0)
+        return replace(plants, input_matrix=plants.input_matrix * gains, delays=delays)
+
+    def _spectra(self) -> Spectra:
+        return Spectra(self._logs, self._period, self._cuts, self._curve)
+
+    def _learn_noise(self) -> None:
+        """The noise and the best model, each in turn, until they agree."""
+        for _ in range(5):
+            self._noise = Noise.left_by(self._best, self._problem)
+            self._problem = self._noise.problem(self._problem.spectra, self._pace)
+            before = self._problem.fit(self._best.model)
+            self._best = self._problem.improve(before, tolerance=0.5)
+            if before.cost - self._best.cost < 2:
+                break
+
+    def _recut(self, cuts: list[Cut], model: Model | None = None) -> None:
+        """Go on with other spectra, and with the noise that the best model leaves in them."""
+        self._cuts = cuts
+        spectra = self._spectra()
+        self._problem = Noise.guessed(spectra).problem(spectra, self._pace)
+        self._best = self._problem.fit(model or self._best.model)
+        self._learn_noise()
+
+    def _search(self) -> None:
+        earlier = {family: ranked.fit.model for family, ranked in self._fits.items()}
+        best = self._best.model
+        earlier = {
+            family: Model.of(m.poles, family.zeros, m.delays, best.log_slopes, m.horizon)
+            for family, m in (earlier | {best.family: best}).items()
+        }
+        self._fits = search(self._problem, earlier)
+        self._best = best_of(self._fits).fit
+        self._learn_noise()
+
+    def _polished(self) -> Fits:
+        """Those that stand a chance, under the last spectra and noise."""
+        least, problem = best_of(self._fits).score(), self._problem
+        models = {f: each.fit.model for f, each in self._fits.items() if each.score() < least + 12}
+        models[self._best.model.family] = self._best.model
+        fits = {f: problem.improve(problem.fit(model), 8, 0.3) for f, model in models.items()}
+        return {family: Ranked.of(fit, problem) for family, fit in fits.items()}
+
+    def _find_upsets(self) -> None:
+        """Also skips the rows that answer what came before a log, now that the delay is known."""
+        rows = strongest_upsets(self._best, self._problem, self._noise)
+        cuts = []
+        for log, cut, row in zip(self._logs, self._cuts, rows, strict=True):
+            delay = self._best.model.delays.max() * self._period / log.dt
+            skipped = min(int(1.1 * delay), log.rows // 4)
+            # A row beside a known upset is that upset, placed better.
+            apart = [old for old in cut.upsets if row is None or abs(old - row) > 0.03 * log.rows]
+            upsets = (*apart, *([] if row is None else [row]))
+            moved = skipped > cut.skipped + 1
+            cuts.append(Cut(cut.at_rest, skipped if moved else cut.skipped, upsets))
+        if cuts != self._cuts:
+            self._recut(cuts)
+
+    def _find_motion_at_start(self) -> bool:
+        """A log did not begin at rest if it fits clearly better with its first state left free."""
+        misfits = self._noise.misfit(self._problem.spectra)
+        doubtful = (misfits > _SLIGHT_MISFIT) & self.began_at_rest
+        if not doubtful.any():
+            return False
+        kept, cuts = dict(vars(self)), self._cuts
+        at_rest = self._noise.surprise(self._best, self._problem)
+        delay = self._best.model.delays.max() * self._period
+        self._recut(
+            [
+                replace(cut, upsets=(*cut.upsets, 0.0, delay / log.dt)) if cut.at_rest else cut
+                for log, cut in zip(self._logs, cuts, strict=True)
+            ]
+        )
+        gains = at_rest - self._noise.surprise(self._best, self._problem)
+        moving = doubtful & (gains > _NOT_AT_REST * 2 * (self._best.model.family.poles + 1))
+        moving &= self._noise.misfit(self._problem.spectra) < misfits / 2
+        if moving.any():
+            pairs = zip(cuts, moving, strict=True)
+            self._recut([replace(cut, at_rest=cut.at_rest and not out) for cut, out in pairs])
+        else:
+            vars(self).update(kept)
+        return bool(moving.any())
+
+    def _odd_logs(self) -> list[int]:
+        misfits = self._noise.misfit(self._problem.spectra)
+        odd = np.flatnonzero((self._noise.excess > _ODD_EXCESS) & (misfits > _ODD_MISFIT))
+        for index in odd:
+            self._logs[index] = replace(self._logs[index], weight=1e-6)
+        if len(odd):
+            self._recut(self._cuts)
+        return odd.tolist()
+
+    def _find_curve(self) -> bool:
+        """Whether a static curve explains clearly more. It is kept if so."""
+        misfit = self._noise.misfit(self._problem.spectra).mean()
+        if misfit < _SLIGHT_MISFIT:
+            return False
+        kept, model = dict(vars(self)), self._best.model
+        straight = self._noise.surprise(self._best, self._problem).sum()
+        self._curve = Curve.over([log.inputs for log in self._logs if log.weight > 1e-3])
+        flat = np.append(model.parameters, np.zeros(model.inputs * PIECES))
+        self._recut(self._cuts, replace(model, parameters=flat))
+        gain = straight - self._noise.surprise(self._best, self._problem).sum()
+        less_left = self._noise.misfit(self._problem.spectra).mean() < 0.8 * misfit
+        if not (less_left and gain > _CURVED * model.inputs * PIECES):
+            vars(self).update(kept)
+        return self._curve is not None
+
+
+def _check_motion(logs: Sequence[Recording]) -> None:
+    for what, parts in (
+        ("action", [log.inputs for log in logs]),
+        ("signal", [log.outputs for log in logs]),
+    ):
+        if not np.max([np.ptp(part, axis=1) for part in parts], axis=0).all():
+            raise NotIdentifiable(f"the {what} never moves in the logs")
+
+
+def _realised(fit: Fit, spectra: Spectra) -> Plants:
+    """One draw. A chain of states in powers of z - 1, scaled so that they are of one size."""
+    model, (poles, zeros) = fit.model, fit.model.family
+    roots = np.exp(model.poles) - 1
+    size = float(np.exp(np.log(np.maximum(np.abs(roots), 1 / model.horizon)).mean()))
+    chain = np.eye(poles, k=1)
+    chain[-1] = -polynomial.polyfromroots(roots / size).real[:-1]
+    sampling = polynomial.polypow([1.0, 0.5], poles - zeros - 1)
+    numerators = np.apply_along_axis(np.convolve, -1, fit.numerators, sampling)
+    numerators *= size ** (np.arange(poles) - poles)
+    numerators *= (spectra.output_scales[:, None] / spectra.input_scales)[..., None]
+    transition, last = np.eye(poles) + size * chain, size * np.eye(poles)[-1:]
+    if model.inputs == 1:
+        matrices = transition, last.T, numerators[:, 0]
+    else:  # The transposed chain takes several inputs, and each output gets one.
+        each = np.eye(len(numerators))
+        pushes = numerators.swapaxes(1, 2).reshape(-1, model.inputs)
+        matrices = np.kron(each, transition.T), pushes, np.kron(each, last)
+    slopes: Array | None = np.exp(model.log_slopes)[None] if spectra.curve else None
+    a, b, c = (matrix[None] for matrix in matrices)
+    return Plants(spectra.period, a, b, c, model.delays[None], spectra.curve, slopes)

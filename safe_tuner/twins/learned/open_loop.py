@@ -1,0 +1,80 @@
+"""The loop, broken at the actuator, for any gains on each draw of the plant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.series import Array
+from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
+from safe_tuner.twins.learned import margins
+from safe_tuner.twins.learned.closed_loop import CACHED_CANDIDATES, parts
+from safe_tuner.twins.learned.feedback import Feedback, frequency_response
+from safe_tuner.twins.learned.law import Gains
+from safe_tuner.twins.learned.ringing import Ringing
+
+
+class OpenLoop:
+    """For small signals.
+
+    Args:
+        plants: Without a curve.
+        feedback: The law's linear part.
+        rows: The length of a log.
+        ringing: The trials that oscillate though these plants do not.
+    """
+
+    def __init__(
+        self, plants: Plants, feedback: Feedback, rows: int, ringing: Sequence[Ringing]
+    ) -> None:
+        self.plants, self.feedback, self.ringing = plants, feedback, ringing
+        self._contour = margins.Contour(rows, plants.poles)
+        points = self._contour.points
+        self._response = plants.response(points).astype(np.complex64)  # (s, p, a, k)
+        # It rids 1 + L of the plant's poles, unstable ones included. Only its phase matters.
+        denominator = (1 - plants.poles[..., None] * np.exp(-points)).prod(axis=1)
+        self._denominator = (denominator / np.abs(denominator)).astype(np.complex64)
+
+    def margins(self, gains: Gains, classical: bool) -> dict[str, Array]:
+        """(s, m) each: the modulus margin, and the three others if they are `classical`."""
+        taps, contour = self.feedback.at(gains)[0], self._contour
+        names = [MODULUS_MARGIN, *(MARGINS if classical else ())]
+        values = {name: np.empty((len(self.plants), len(taps))) for name in names}
+        for part in parts(np.arange(len(taps)), 2 * CACHED_CANDIDATES):
+            gain = self._gain(taps[part])
+            difference = 1 + gain
+            peak = margins.peak_sensitivity(difference[..., contour.axis])
+            characteristic = (difference * self._denominator[:, None])[..., contour.closed]
+            signs = np.where(margins.is_stable(characteristic), 1, -1)
+            values[MODULUS_MARGIN][:, part] = np.nan_to_num(signs / peak, nan=-1.0)
+            if classical:
+                found = *margins.gain_and_phase_margins(gain[..., contour.axis]), peak
+                for name, margin in zip(MARGINS, found, strict=True):
+                    values[name][:, part] = margin
+        for trial in self.ringing:
+            values = trial.overrule(gains, values)
+        return values
+
+    def bode(self, gains: Gains) -> tuple[Array, Array]:
+        """Frequencies in radians per unit of time, and the (s, k) loop gain of the first gains."""
+        seen = self._contour.closed[margins.DETOUR :]
+        gain = self._gain(self.feedback.at(gains)[0])[:, 0, seen]
+        return self._contour.points[seen].imag / self.plants.period, gain.astype(complex)
+
+    def poles(self, gains: Gains) -> Array:
+        """(s, m, x): those of the closed loops in z, for static gains and no dead time."""
+        static, plants = np.nan_to_num(self.feedback.at(gains)[0][..., 0]), self.plants
+        fed_back = plants.input_matrix[:, None] @ static @ plants.output_matrix[:, None]
+        return np.linalg.eigvals(plants.transition[:, None] + fed_back)
+
+    def _gain(self, taps: Array) -> Array:
+        """(s, m, k): L. With several actions, det(I + L) - 1."""
+        law = frequency_response(taps, self._contour.points).astype(np.complex64)  # (m, a, p, k)
+        if law.shape[1] == 1:
+            paths = (-law[:, 0, p] * self._response[:, None, p, 0] for p in range(law.shape[2]))
+            return sum(paths, next(paths))
+        matrices = np.eye(law.shape[1]) - np.einsum("mapk,spbk->smkab", law, self._response)
+        if law.shape[1] == 2:
+            (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
+            return a * d - b * c - 1
+        return np.linalg.det(matrices) - 1

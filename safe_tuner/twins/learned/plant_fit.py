@@ -1,0 +1,187 @@
+"""From runs to the identified plant: which logs, which signals, and which kind of model."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.recording import Recording
+from safe_tuner.identification.series import Array
+from safe_tuner.identification.transfer import TransferFit
+from safe_tuner.identification.whole_state import StateFit
+from safe_tuner.twins.learned.clock import Run
+from safe_tuner.twins.learned.declined import Declined
+from safe_tuner.twins.learned.feedback import Feedback, frequency_response
+from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.selection import distance
+
+MOST_SIGNALS = 12
+_MOST_LOGS, _MOST_MANUAL = 8, 3  # in a fit of transfer functions
+_NEW_GAINS = 0.1  # so far from those of earlier logs, in their logarithms
+_MOST_MISFIT = 0.7
+
+
+@dataclass(frozen=True)
+class PlantFit:
+    """A `fit` to `runs`, whose outputs are the `signals`, and its draws."""
+
+    fit: TransferFit | StateFit
+    runs: Sequence[Run]
+    signals: Sequence[str]
+    plants: Plants
+
+    @property
+    def odd(self) -> list[Run]:
+        """Those that the others contradict."""
+        odd = self.fit.odd if isinstance(self.fit, TransferFit) else []
+        return [self.runs[index] for index in odd]
+
+    def without(self, number: int, count: int) -> Plants:
+        """Draws that owe nothing to this trial's log but the choice of the model's order."""
+        left_out = [i for i, run in enumerate(self.runs) if run.record.number == number]
+        return self.fit.draw(count, np.random.default_rng(number), left_out)
+
+    def plain(self, count: int) -> Plants:
+        """Draws of the simplest model that will do."""
+        rng = np.random.default_rng(0)
+        if isinstance(self.fit, TransferFit):
+            return self.fit.draw(count, rng, plain=True)
+        return self.fit.draw(count, rng)
+
+
+def fit_plant(
+    law: Law,
+    runs: Sequence[Run],
+    driven: Sequence[str],
+    needed: Sequence[str],
+    commands: Sequence[str],
+    feedback: Callable[[], Feedback],
+    draws: int,
+    seed: int,
+) -> PlantFit:
+    """By regression if the logs hold the whole state, and else as transfer functions.
+
+    Args:
+        law: The controller.
+        runs: The reference first.
+        driven: The signals that the action moves.
+        needed: Those of them that the law or a metric reads.
+        commands: The other signals that the law reads.
+        feedback: Gives the law's linear part for the needed signals.
+        draws: How many plants to draw.
+        seed: Fixes them.
+    """
+    if len(needed) > MOST_SIGNALS:
+        raise Declined(f"it handles at most {MOST_SIGNALS} signals, not {len(needed)}")
+    # A lone signal's lag hides a short dead time too well, and that sets the margins.
+    choices = [names for names in (driven, needed) if 1 < len(names) <= MOST_SIGNALS]
+    for names in choices if all(run.every == 1 for run in runs) else ():
+        logs = [Recording(r.fine.dt, r.fine.stacked(names), r.fine.actions) for r in runs]
+        if (fit := StateFit(logs)).whole_state:
+            return PlantFit(fit, runs, names, fit.draw(draws, np.random.default_rng(seed)))
+
+    chosen = _most_telling(runs)
+    logs = [_recording(law, run, needed, commands) for run in chosen]
+    digest, probed = hashlib.sha256(repr((law.loop.dt, draws, seed)).encode()), feedback()
+    for index, (run, log) in enumerate(zip(chosen, logs, strict=True)):
+        taps = np.zeros(0)
+        if probed.known and not run.trouble:
+            gains = {name: np.array([value]) for name, value in run.record.params.items()}
+            taps = probed.at(gains)[0][0].astype(np.float32)
+            logs[index] = replace(log, feedback=partial(_feedback_at, taps, law.loop.dt))
+        for part in (log.dt, log.outputs, log.inputs, log.commands, log.rest, taps):
+            digest.update(np.array(np.nan if part is None else part, float).tobytes() + b"|")
+    transfer, plants = _identified(_Request(digest.digest(), logs, law.loop.dt, draws, seed))
+    _check_excited(law, chosen, logs, transfer, probed)
+    if transfer.misfit > _MOST_MISFIT:
+        raise Declined(
+            "no one plant explains the logs; has the machine changed, are some logs from another "
+            "one, or does a disturbance move the signals more than the action does?"
+        )
+    return PlantFit(transfer, chosen, needed, plants)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """Equal if the digests are, so that a study whose telling logs stay the same is fitted once."""
+
+    digest: bytes
+    logs: Sequence[Recording] = field(compare=False)
+    period: float
+    draws: int
+    seed: int
+
+
+@lru_cache(maxsize=4)
+def _identified(request: _Request) -> tuple[TransferFit, Plants]:
+    fit = TransferFit(request.logs, request.period)
+    return fit, fit.draw(request.draws, np.random.default_rng(request.seed))
+
+
+def _feedback_at(taps: Array, period: float, frequencies: Array) -> Array:
+    return frequency_response(taps, 1j * period * frequencies)
+
+
+def _most_telling(runs: Sequence[Run]) -> list[Run]:
+    """Bump tests, the first logs at each of the gains nearest the reference's, and then repeats."""
+    in_order = sorted(runs, key=lambda run: run.record.number)
+    new: list[int] = []
+    for index, run in enumerate(in_order):
+        others = (in_order[other].record.params for other in new)
+        if not run.manual and all(distance(run.record.params, p) > _NEW_GAINS for p in others):
+            new.append(index)
+    new.sort(key=lambda i: float(distance(in_order[i].record.params, runs[0].record.params)))
+    manual = [index for index, run in enumerate(in_order) if run.manual]
+    manual.sort(key=lambda index: -np.ptp(in_order[index].logged.actions))
+    ranked = dict.fromkeys([*manual[:_MOST_MANUAL], *new, *range(len(runs))])
+    return [in_order[index] for index in sorted(list(ranked)[:_MOST_LOGS])]
+
+
+def _recording(law: Law, run: Run, signals: Sequence[str], commands: Sequence[str]) -> Recording:
+    episode = run.fine
+    moved = episode.actions if run.manual else episode.stacked(commands).reshape(-1, len(episode))
+    times = episode.dt * (np.flatnonzero(np.diff(moved).any(axis=0)) + 1)
+    rest = None
+    if not run.trouble and (not len(times) or len(episode.actions) > 1):
+        rest = _action_at_rest(law, run)
+    if rest is not None:
+        times = np.append(0.0, times)
+    return Recording(
+        run.logged.dt, run.logged.stacked(signals), episode.actions, times.tolist(), rest
+    )
+
+
+def _action_at_rest(law: Law, run: Run) -> Array | None:
+    """If the log begins with a step: what the law gives without the terms that answer the error.
+
+    Those go with the gains that do not make the action larger as they shrink, as an integral time
+    does.
+    """
+    params, episode = run.record.params, run.fine
+
+    def first_actions(factors: Array) -> Array:
+        gains = dict(zip(params, (factors * list(params.values())).T, strict=True))
+        row = {name: np.full((len(factors), 1), v[0]) for name, v in episode.signals.items()}
+        return law.unbounded().replay(gains, row, run.offset[:, None])[..., 0]
+
+    changes = first_actions(1 - (1 - 1e-6) * np.eye(len(params))) - episode.actions[:, 0]
+    spread = np.ptp(episode.actions, axis=1)
+    is_time = (np.abs(changes) > 1e3 * spread).any(axis=1)
+    rest = law.clipped(first_actions(np.where(is_time, 1.0, 1e-6)[None]).T)[:, 0]
+    return rest if (np.abs(rest - episode.actions[:, 0]) > 0.03 * spread).any() else None
+
+
+def _check_excited(
+    law: Law, runs: Sequence[Run], logs: Sequence[Recording], fit: TransferFit, feedback: Feedback
+) -> None:
+    """Under one linear law, with nothing to drive it, a loop shows only that law's inverse."""
+    pushed = any(log.commands and log.rest is None for log in logs) or any(fit.began_at_rest)
+    saturates = any(
+        (law.clipped(1.000001 * log.inputs) != 1.000001 * log.inputs).any() for log in logs
+    )
+    varied = any(run.record.params != runs[0].record.params for run in runs)
+    if not (varied or saturates or (pushed and not (feedback.static and len(logs[0].outputs) > 1))):
+        raise Declined("it needs logs at two different gains, or one in which the set-point moves")
