@@ -74,7 +74,7 @@ class Advisor:
         # A twin tells the noise from a single log.
         learn_noise = not (self.guidance and self.guidance.serves_all)
         proven = bool(self.guidance and self.guidance.is_proven_by_old_recordings)
-        if due := health.start_due(self.evidence, context, self._misfits, learn_noise, proven):
+        if due := health.start_due(self.evidence, context, self._suspicion(context), learn_noise, proven):
             trial = replace(trial, params=due[0], why=due[1])
         else:
             proposer = Proposer(self.safe_set, self._probe)
@@ -141,7 +141,7 @@ class Advisor:
 
     def doubt(self, context: Values) -> str | None:
         """Words for a plant that may no longer be what the trials show."""
-        if not health.suspicion(self.evidence, context, self._misfits):
+        if not self._suspicion(context):
             return None
         return "the plant may have changed, as recent trials were out of line; the start is next"
 
@@ -151,6 +151,10 @@ class Advisor:
         if key not in self._best:  # A report asks several times, and a long study answers slowly.
             self._best[key] = self._ranked_first(context)
         return self._best[key].copy()
+
+    def _suspicion(self, context: Values) -> tuple[Values, str] | None:
+        foreseen = bool(self.guidance and self.guidance.knows_the_plant)
+        return health.suspicion(self.evidence, context, self._misfits, foreseen)
 
     def _ranked_first(self, context: Values) -> Best:
         name, objective = self.definition.objective, self.models.objective

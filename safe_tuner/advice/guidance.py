@@ -125,9 +125,14 @@ class Guidance:
 
     @property
     def is_proven_by_old_recordings(self) -> bool:
-        metrics, evidence = self._scalar.evidence.definition.metrics, self._scalar.evidence
-        has_a_base = any(evidence.kept_limits[row] for row in self._rows)
-        return bool(self._held_out) and has_a_base and self.trusted.keys() >= set(metrics)
+        has_a_base = any(self._scalar.evidence.kept_limits[row] for row in self._rows)
+        return bool(self._held_out) and has_a_base and self.knows_the_plant
+
+    @property
+    def knows_the_plant(self) -> bool:
+        """Whether the learned twin is trusted for every metric, so that its last prediction held."""
+        metrics = self._scalar.evidence.definition.metrics
+        return all(m in self.trusted and trust.is_trusted(self.records.get((LEARNED, m), [])) for m in metrics)
 
     def _old_recordings_foreseen(self) -> dict[int, dict[str, list[float]]]:
         """By row: the best of those that nothing predicted before they were told, the best last."""
@@ -204,20 +209,21 @@ class Guidance:
 
     def _guided(self) -> Models:
         scalar, objective = self._scalar, self._scalar.evidence.definition.objective or ""
-        limits, strides = dict(scalar.limits), {}
-        for metric, twin in self.trusted.items():
+        guides, limits, strides = dict(self.trusted), dict(scalar.limits), {}
+        if self.logs and not any(record for (t, _), record in self.records.items() if t == LEARNED):
+            # Until it is tested it earns no stride, but it may choose a short step.
+            guides = dict.fromkeys(self._offered(LEARNED), LEARNED) | guides
+        for metric, twin in guides.items():
             # A flat limit is easy to predict, so the objective must bear the twin out as well.
             records = [self.records[twin, metric], self.records.get((twin, objective), [])]
             strides[metric] = trust.earned_stride(records, twin == LEARNED, scalar.space.spread)
         for side, (metric, _) in scalar.evidence.definition.sides.items():
-            if metric in self.trusted:
-                limits[side] = self._model(self.trusted[metric], metric, side)
+            if metric in guides:
+                limits[side] = self._model(guides[metric], metric, side)
                 strides[side] = strides[metric]
-        twin = self.trusted.get(objective, "")
-        if self.logs and objective in self._offered(LEARNED) and not self.records[LEARNED, objective]:
-            twin = twin or LEARNED  # Until it is tested it earns no stride, but may say which way.
+        twin = guides.get(objective, "")
         budgets = (self.draws[twin].forecast.budget for twin in self.draws)
-        costly = self.trusted or twin or scalar.evidence.definition.margins
+        costly = guides or scalar.evidence.definition.margins
         return replace(
             scalar,
             limits=limits,

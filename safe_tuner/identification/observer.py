@@ -39,23 +39,33 @@ class Disturbance(NamedTuple):
 
 
 def conditions(
-    starts: Sequence[Start], disturbances: Sequence[Disturbance], rows: int
+    starts: Sequence[Start], disturbances: Sequence[Disturbance], rows: int, chance: float = 1.0
 ) -> Conditions:
-    """The draws take turns among the starts, and among the disturbances, which may be none."""
-    draws = range(len(starts[0].state))
-    turns = [starts[draw % len(starts)] for draw in draws]
-    state, push, offset = (
-        np.array([getattr(turns[draw], part)[draw] for draw in draws])
-        for part in ("state", "push", "offset")
-    )
-    earlier = np.stack([turns[draw].earlier[..., draw] for draw in draws], axis=-1)
-    pushes, offsets = np.tile(push, (rows, 1, 1)), np.tile(offset, (rows, 1, 1))
-    for turn, disturbance in enumerate(disturbances):
-        times = np.minimum(np.arange(rows), len(disturbance.pushes) - 1)
-        own = slice(turn, None, len(disturbances))
-        pushes[:, own] += disturbance.pushes[times, own]
-        offsets[:, own] += disturbance.offsets[times, own]
-    return Conditions(state[..., None], earlier[..., None], pushes[..., None], offsets[..., None])
+    """The draws take turns among the starts, and among the disturbances, which may be none.
+
+    `chance` is a factor on the part of the loads that does not repeat from log to log.
+    """
+    draws = np.arange(len(starts[0].state))
+    state, earlier, push, offset = (np.array(part) for part in zip(*starts, strict=True))
+    own = draws % len(starts), draws
+    earlier = np.moveaxis(earlier[own[0], ..., draws], 0, -1)
+    pushes, offsets = np.tile(push[own], (rows, 1, 1)), np.tile(offset[own], (rows, 1, 1))
+    if disturbances:
+        loads, noises = (
+            np.array([values[np.minimum(np.arange(rows), len(values) - 1)] for values in part])
+            for part in zip(*disturbances, strict=True)
+        )
+        repeating, turns = _repeating(loads), draws % len(disturbances)
+        pushes += repeating + chance * (loads[turns, :, draws].swapaxes(0, 1) - repeating)
+        offsets += noises[turns, :, draws].swapaxes(0, 1)
+    return Conditions(*(part[..., None] for part in (state[own], earlier, pushes, offsets)))
+
+
+def _repeating(loads: Array) -> Array:
+    """The mean of (l, n, s, x) loads, less what chance would leave in it (James and Stein)."""
+    mean = loads.mean(axis=0)
+    by_chance = ((loads - mean) ** 2).mean(axis=0).sum(axis=(0, 2)) / max(len(loads) - 1, 1)
+    return mean * np.maximum(1 - by_chance / ((mean**2).sum(axis=(0, 2)) + 1e-300), 0)[:, None]
 
 
 class Observer:

@@ -16,7 +16,7 @@ from safe_tuner.identification.recording import NotIdentifiable, Recording
 from safe_tuner.identification.search import Fits, Ranked, best_of, search
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.spectra import Cut, Spectra
-from safe_tuner.identification.upsets import strongest_upsets
+from safe_tuner.identification.upsets import answering_share, strongest_upsets
 
 # Gains in log-likelihood: for each free response that a log needs if it did not begin at rest, and
 # for each piece of a curve.
@@ -39,7 +39,7 @@ class TransferFit:
 
     Attributes:
         odd: The indices of logs that the others contradict. They are left out.
-        misfit: The share of the outputs' motion that stays unexplained in a usual log.
+        misfit: The share of the outputs' motion that is the model's misfit, in a usual log.
     """
 
     def __init__(self, logs: Sequence[Recording], period: float) -> None:
@@ -64,6 +64,7 @@ class TransferFit:
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
         misfits = self._noise.misfit(self._problem.spectra)
+        misfits *= answering_share(self._best, self._problem, self._noise)
         self.misfit = float(np.median(np.delete(misfits, self.odd)))
 
     @property

@@ -1,10 +1,12 @@
-"""Sudden disturbances, such as a step in the load. One would pass for a great deal of noise."""
+"""When in a log the residuals occur: at a step in the load, or in the answer to a command."""
 
 import numpy as np
 from scipy.fft import irfft
 
 from safe_tuner.identification.least_squares import Fit, Problem
 from safe_tuner.identification.noise import Noise
+from safe_tuner.identification.series import Array
+from safe_tuner.identification.spectra import Spectra
 
 _STANDS_OUT = 4.2  # standard deviations
 _ANSWER = 0.12  # of a log: so near a command, a misfit is the model's own
@@ -18,13 +20,40 @@ def strongest_upsets(fit: Fit, problem: Problem, noise: Noise) -> list[float | N
     energies = (np.abs(answers) ** 2 / noise.power).sum(axis=(2, 3))
     for index, log in enumerate(spectra.logs):
         length = spectra.lengths[index]
-        scores = irfft(np.pad(matches[:, index], ((0, 0), (1, 0))), length) * length
+        scores = _in_time(matches[:, index], length)
         scores = (np.abs(scores) / np.sqrt(2 * energies[:, index, None] + 1e-300)).max(axis=0)
         rows = np.arange(length) + spectra.origins[index]
-        answer = _ANSWER * log.rows + fit.model.delays.max() * spectra.period / log.dt
-        commands = np.sort(np.array(log.commands) / log.dt)
-        near = np.searchsorted(commands, rows + answer) > np.searchsorted(commands, rows - answer)
-        scores[near] = 0
+        scores[_near_commands(fit, spectra, index)] = 0
         scores[(rows < max(rows[0], 0) + 0.03 * log.rows) | (rows > 0.97 * log.rows)] = 0
         found.append(float(rows[scores.argmax()]) if scores.max() > _STANDS_OUT else None)
     return found
+
+
+def answering_share(fit: Fit, problem: Problem, noise: Noise) -> Array:
+    """(l,): how much of the coloured noise is bunched after the commands.
+
+    That is the model's own misfit. A disturbance is as likely at any other time.
+    """
+    spectra, shares = problem.spectra, []
+    whitened = problem.residuals(fit) * np.sqrt(noise.coloured) / noise.power * spectra.used
+    for index in range(len(spectra.logs)):
+        energy = (_in_time(whitened[index], spectra.lengths[index]) ** 2).sum(axis=0)
+        near = _near_commands(fit, spectra, index, before=0.2)
+        if not 0 < near.mean() < 0.8:
+            shares.append(1.0)
+        else:
+            shares.append(max(1 - 1.5 * energy[~near].mean() / (energy[near].mean() + 1e-300), 0))
+    return np.sqrt(shares)
+
+
+def _near_commands(fit: Fit, spectra: Spectra, index: int, before: float = 1.0) -> Array:
+    """For each row of a log's stretch. `before` a command it takes that share of the time after."""
+    log, rows = spectra.logs[index], np.arange(spectra.lengths[index]) + spectra.origins[index]
+    answer = _ANSWER * log.rows + fit.model.delays.max() * spectra.period / log.dt
+    commands = np.sort(np.array(log.commands) / log.dt)
+    later, earlier = np.searchsorted(commands, [rows + before * answer, rows - answer])
+    return later > earlier
+
+
+def _in_time(spectra: Array, length: int) -> Array:
+    return irfft(np.pad(spectra, ((0, 0), (1, 0))), length) * length

@@ -64,6 +64,10 @@ class Robustness:
 
     def _interval(self, points: Array, name: str) -> tuple[Array, Array, Array]:
         draws = self._draws.at(points, name)
+        if name != "phase_margin":  # The other two are factors.
+            logs = np.log(np.maximum(draws, 1e-3))
+            mean, factor = np.exp(logs.mean(axis=1)), np.exp(_SDS * logs.std(axis=1)) + _SHARE
+            return mean, mean / factor, mean * factor
         mean = draws.mean(axis=1)
         half = _SDS * draws.std(axis=1) + _SHARE * np.abs(mean)
         return mean, np.maximum(mean - half, 0), mean + half

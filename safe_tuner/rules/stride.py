@@ -48,7 +48,7 @@ class Stride:
         strides, short = np.maximum(strides, notch), max(short, notch)
         self._strides = np.full(len(bases), 10.0) if "stride" in waived else strides
         self._short = np.minimum(self._strides, np.inf if "stride" in waived else short)
-        self._reach = _TWIN_REACH if models.earned.keys() >= set(names) else 1.0
+        self._reach = _TWIN_REACH if all(models.earned.get(name) for name in names) else 1.0
         self.longest = float(self._strides.max())
 
     def allows(self, points: Array, for_trial: bool) -> Mask:

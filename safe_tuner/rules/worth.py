@@ -5,7 +5,6 @@ from scipy.special import ndtr
 
 from safe_tuner.models.builder import Models
 from safe_tuner.models.space import Array, Mask
-from safe_tuner.models.twin_model import TwinProcess
 from safe_tuner.rules.stride import Stride
 
 # The factor on the objective's doubt, the share of the highest promise that a trial must have,
@@ -32,7 +31,7 @@ class Worth:
         self._limits = [
             model.gp for model in models.limits.values() if model.learned and len(model.gp.x)
         ]
-        guided = isinstance(self._gp, TwinProcess)
+        guided = definition.objective in models.earned
         self._optimism, share, first_price = _WITH_A_TWIN if guided else _SCALAR
         tried, new = self._parts(measured), self._parts(candidates)
         # What the objective has gained over a distance of 1. The scalar model's readings span 1.

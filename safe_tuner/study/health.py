@@ -12,7 +12,7 @@ from safe_tuner.study.checks import describe
 from safe_tuner.study.drift import change_shown
 from safe_tuner.study.evidence import Evidence, declared_noise, readings
 from safe_tuner.study.outcome import in_words, never_checked
-from safe_tuner.study.setbacks import is_out_of_line, is_unforeseen
+from safe_tuner.study.setbacks import is_out_of_line, is_setback, is_unforeseen
 from safe_tuner.study.trial import Trial, Values
 
 # Readings of the start that may go into learning the noise, in contexts that never repeat.
@@ -58,22 +58,22 @@ def unsafe_start(evidence: Evidence, context: Values) -> tuple[str, list[Trial]]
 def start_due(
     evidence: Evidence,
     context: Values,
-    misfits: Collection[int] = (),
+    suspicious: tuple[Values, str] | None,
     learn_noise: bool = True,
     proven: bool = False,
 ) -> tuple[Values, str] | None:
     """The start that must be measured before anything new is tried, and why.
 
-    `misfits` holds the numbers of added trials that the earlier ones contradict. If old
-    recordings have `proven` a twin, the study needs no start to go on from.
+    `suspicious` is what `suspicion` gave. If old recordings have `proven` a twin, the study needs
+    no start to go on from.
     """
     starts = evidence.definition.starts_in(context)
     for start in [] if proven else starts:
         visits = evidence.visits(start, context) or evidence.visits(start)
         if all(trial.failed or never_checked(evidence.definition, trial) for trial in visits):
             return start, "measure the start"
-    if due := suspicion(evidence, context, misfits):
-        return due
+    if suspicious:
+        return suspicious
     if learn_noise and starts and len(evidence.visits(starts[0])) < _MOST_REPEATS:
         for metric in evidence.definition.metrics:
             if not evidence.knows_noise(metric):
@@ -92,9 +92,13 @@ def repeat_due(evidence: Evidence, context: Values) -> Values | None:
 
 
 def suspicion(
-    evidence: Evidence, context: Values, misfits: Collection[int] = ()
+    evidence: Evidence, context: Values, misfits: Collection[int] = (), foreseen: bool = False
 ) -> tuple[Values, str] | None:
-    """The start that would show whether the plant has changed, if there are signs of that."""
+    """The start that would show whether the plant has changed, if there are signs of that.
+
+    `misfits` holds the numbers of added trials that the earlier ones contradict. If a model of the
+    plant has `foreseen` the latest log, a reading beyond a limit is no such sign.
+    """
     definition = evidence.definition
     starts = definition.starts_in(context)
     if not (starts and definition.safety.self_checks):
@@ -111,6 +115,7 @@ def suspicion(
     since = unchecked(evidence)
     # To break a limit that was tightened afterwards is no sign of a change.
     recent = [t for t in since if t.failed or t.number > (definition.amended_after or 0)]
+    recent = [t for t in recent if is_setback(t) or not foreseen]
     bad = [t.number for t in recent if is_out_of_line(t)]
     bunched = any(later - earlier < 3 for earlier, later in pairwise(bad))
     shifted = any(

@@ -18,6 +18,9 @@ _SAME_INPUT, _SAME_START, _SAME_LENGTH = 0.01, 0.03, 0.03
 # The logs among which the draws take turns for the disturbance. More would show more of the chance
 # in a trial, but those of far gains hold more of the model's misfit.
 _TURNS = 4
+# The share of a load that does not repeat with which candidates are run. A certificate then keeps
+# about one standard deviation of that chance from a limit, besides its doubt about the plant.
+_CHANCE = 0.5
 
 Trial = Sequence[Run]
 
@@ -90,18 +93,18 @@ class Experiments:
             return self._from_rest(trial)
         alike = [t for t in self.trials if same_inputs(episode, t[0].logged, inputs)]
         alike = alike[: len(self.machine.plants)]
-        return self._among(trial, alike, alike)
+        return self._among(trial, alike, alike, chance=1.0)
 
-    def repeated(self, trial: Trial) -> Experiment:
-        """With the start and the disturbance that this very trial had."""
-        return self._among(trial, [trial], [trial])
+    def again(self, trial: Trial) -> Experiment:
+        """The trial's own set-point and start, with the disturbances that trials have had."""
+        return self._among(trial, [trial], self._disturbing(trial, self.trials))
 
     def foreseen(self, trial: Trial) -> Experiment:
         """The trial's own set-point and start, with the disturbances of the other trials."""
         others = [other for other in self.trials if other is not trial]
         if alike := [other for other in others if self.alike(trial, other)][:_TURNS]:
-            return self._among(trial, alike, alike)
-        return self._among(trial, [trial], self._disturbing(trial, others))
+            return self._among(trial, alike, alike, chance=1.0)
+        return self._among(trial, [trial], self._disturbing(trial, others), chance=1.0)
 
     def undisturbed(self, trial: Trial) -> Experiment:
         return self._among(trial, [trial], [])
@@ -127,7 +130,7 @@ class Experiments:
         return (alike if len(alike) > 1 else others)[:_TURNS]
 
     def _among(
-        self, trial: Trial, starting: Sequence[Trial], disturbing: Sequence[Trial]
+        self, trial: Trial, starting: Sequence[Trial], disturbing: Sequence[Trial], chance: float = _CHANCE
     ) -> Experiment:
         self.explain([*starting, *disturbing])
         loops = []
@@ -136,7 +139,7 @@ class Experiments:
                 [self._explained[id(other[index % len(other)])] for other in trials]
                 for trials in (starting, disturbing)
             )
-            given = conditions([e[1] for e in began], [e[2] for e in met], len(run.fine))
+            given = conditions([e[1] for e in began], [e[2] for e in met], len(run.fine), chance)
             draws = range(len(self.machine.plants))
             offsets = np.array([began[draw % len(began)][0].offset for draw in draws]).T[..., None]
             loops.append(ClosedLoop(self.machine, run, given, offsets))
@@ -144,10 +147,7 @@ class Experiments:
 
     def _from_rest(self, trial: Trial) -> Experiment:
         """The loop first settles at the first set-point, under the trial's own gains."""
-        machine, disturbed = (
-            self.machine,
-            self._among(trial, [trial], self._disturbing(trial, self.trials)),
-        )
+        machine, disturbed = self.machine, self.again(trial)
         loops = []
         for calm, loop in zip(self.undisturbed(trial).loops, disturbed.loops, strict=True):
             episode, params = loop.run.fine, loop.run.record.params

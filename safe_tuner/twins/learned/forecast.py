@@ -285,7 +285,7 @@ class Forecast(LogForecast):
             return []
         experiments = self._experiments
         experiments.explain(experiments.trials)
-        logged = [experiments.repeated(trial) for trial in experiments.trials]
+        logged = [experiments.again(trial) for trial in experiments.trials]
         best = experiments.trials[0][0].record.params
         bolder = {name: _BOLDER * value for name, value in best.items()}
         gauges = {name: gauge for name, gauge in self._simulated.items() if name in self.limits}
