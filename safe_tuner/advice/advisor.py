@@ -48,7 +48,7 @@ class Advisor:
             consultation = Consultation(self.evidence, context, store)
             self.evidence = consultation.evidence
         self.definition = self.evidence.definition
-        scales = find_scales(self.evidence)
+        scales = find_scales(self.evidence, consultation and consultation.forecasts.get(LEARNED))
         self.space, self._probe = scales.space, scales.probe
         self.models = (builder or ModelBuilder(definition)).build(self.evidence, self.space)
         self._best: dict[tuple[float, ...], Best] = {}

@@ -9,6 +9,8 @@ from safe_tuner.study.review import best_measured
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.twin import LogForecast, Rerun, Situation, Store
 
+SHORT_LOG = 0.75  # of the usual duration
+
 
 def situation_of(evidence: Evidence, context: Values, store: Store) -> Situation:
     """Readings of different experiments cannot be ranked yet, so then the latest safe trial leads."""
@@ -52,8 +54,16 @@ class Consultation:
             return bool(self.logs) and not trial.failed
         if trial.status != "safe":
             return False
-        too_old = self.reruns and trial.experiment and trial.number not in self.reruns
-        return bool(too_old) or (trial.number in self.logs.left_out and trial.reason == "added")
+        if trial.number in self.logs.left_out and trial.reason == "added":
+            return True
+        # A reading that nothing carries to the reference test must not look better than it is.
+        uncarried = trial.experiment and trial.number not in self.reruns
+        return bool(uncarried and (self.reruns or self._is_short(trial)))
+
+    def _is_short(self, trial: Trial) -> bool:
+        store = self.situation.store
+        first = next(filter(None, (store.log(other.number) for other in self.situation.trials)))
+        return max((store.log(trial.number) or first)["time"]) < SHORT_LOG * max(first["time"])
 
 
 def carried(definition: Definition, values: Values, reruns: dict[str, Rerun]) -> Values:

@@ -137,7 +137,8 @@ class Guidance:
     def _old_recordings_foreseen(self) -> dict[int, dict[str, list[float]]]:
         """By row: the best of those that nothing predicted before they were told, the best last."""
         trials, definition = self._scalar.evidence.compared, self._scalar.evidence.definition
-        if not self.logs:
+        tested = sum(LEARNED in trials[row].forecasts for row in self._rows)
+        if not self.logs or tested >= _MOST_HELD_OUT:
             return {}
 
         def merit(row: int) -> tuple[bool, float]:

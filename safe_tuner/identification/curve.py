@@ -23,7 +23,7 @@ class Curve:
         values, shares = np.hstack(list(inputs)), np.linspace(0, 1, PIECES + 1)
         low, high = np.quantile(values, [0.002, 0.998], axis=1)[..., None]
         dwelling = np.clip(np.quantile(values, shares, axis=1).T, low, high)
-        knots = (dwelling + 2 * (low + shares * (high - low))) / 3
+        knots = 0.6 * dwelling + 0.4 * (low + shares * (high - low))
         for row in knots:
             if row[0] < 0 < row[-1]:
                 row[1 + np.abs(row[1:-1]).argmin()] = 0.0

@@ -77,11 +77,12 @@ class Noise:
         terms = _power(fit, problem) / self.power + np.log(self.power)
         return (terms * problem.spectra.used).sum(axis=(1, 2))
 
-    def misfit(self, spectra: Spectra) -> Array:
-        """(l,): the share of the outputs' rates that the coloured noise amounts to."""
-        rates = spectra.frequencies**2 * (spectra.signal > 3 * spectra.white)
-        left, whole = ((part * rates).sum(axis=(1, 2)) for part in (self.coloured, spectra.signal))
-        return np.sqrt(left / np.maximum(whole, 1e-300))
+    def misfit(self, problem: Problem) -> Array:
+        """(l,): the share of the outputs' motion, around their pace, that the coloured noise is."""
+        spectra, squares = problem.spectra, problem.spectra.frequencies**2
+        weights = squares**2 / (squares + (problem.pace / 3) ** 2) * (spectra.signal > 3 * spectra.white)
+        left = (np.minimum(self.coloured, spectra.signal) * weights).sum(axis=(1, 2))
+        return np.sqrt(left / np.maximum((spectra.signal * weights).sum(axis=(1, 2)), 1e-300))
 
 
 def _power(fit: Fit, problem: Problem) -> Array:

@@ -17,6 +17,7 @@ from safe_tuner.identification.series import Array
 # first tenth of it, and a later step in the load does not count as part of the start.
 _BANDWIDTH = 20.0
 _EARLIER_PIECES = 3  # in which the inputs from before the log are guessed
+_FADING = 60.0
 _RIDGE = 1e-5
 _LOGS_AT_ONCE = 12
 
@@ -132,7 +133,9 @@ class Observer:
         for index, (outputs, _) in enumerate(logs):
             own = errors[: outputs.shape[1]]
             effects = own[..., len(logs) :]
-            values = _least_squares(effects, -own[..., index])
+            # Later rows hold ever more of the loads, and of the model's misfit.
+            weights = 1 / (1 + _FADING * np.arange(len(own)) / len(own))[:, None, None]
+            values = _least_squares(effects * weights[..., None], -own[..., index] * weights)
             innovations = own[..., index] + np.einsum("nspu,su->nsp", effects, values)
             earlier = levels[index] + np.einsum("lasu,su->las", guesses, values[:, size:])
             push, offset = self._steady(values[None, :, :size])

@@ -63,7 +63,7 @@ class TransferFit:
             self._search()
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
-        misfits = self._noise.misfit(self._problem.spectra)
+        misfits = self._noise.misfit(self._problem)
         misfits *= answering_share(self._best, self._problem, self._noise)
         self.misfit = float(np.median(np.delete(misfits, self.odd)))
 
@@ -162,7 +162,7 @@ class TransferFit:
 
     def _find_motion_at_start(self) -> bool:
         """A log did not begin at rest if it fits clearly better with its first state left free."""
-        misfits = self._noise.misfit(self._problem.spectra)
+        misfits = self._noise.misfit(self._problem)
         doubtful = (misfits > _SLIGHT_MISFIT) & self.began_at_rest
         if not doubtful.any():
             return False
@@ -177,7 +177,7 @@ class TransferFit:
         )
         gains = at_rest - self._noise.surprise(self._best, self._problem)
         moving = doubtful & (gains > _NOT_AT_REST * 2 * (self._best.model.family.poles + 1))
-        moving &= self._noise.misfit(self._problem.spectra) < misfits / 2
+        moving &= self._noise.misfit(self._problem) < misfits / 2
         if moving.any():
             pairs = zip(cuts, moving, strict=True)
             self._recut([replace(cut, at_rest=cut.at_rest and not out) for cut, out in pairs])
@@ -186,7 +186,7 @@ class TransferFit:
         return bool(moving.any())
 
     def _odd_logs(self) -> list[int]:
-        misfits = self._noise.misfit(self._problem.spectra)
+        misfits = self._noise.misfit(self._problem)
         odd = np.flatnonzero((self._noise.excess > _ODD_EXCESS) & (misfits > _ODD_MISFIT))
         for index in odd:
             self._logs[index] = replace(self._logs[index], weight=1e-6)
@@ -196,7 +196,7 @@ class TransferFit:
 
     def _find_curve(self) -> bool:
         """Whether a static curve explains clearly more. It is kept if so."""
-        misfit = self._noise.misfit(self._problem.spectra).mean()
+        misfit = self._noise.misfit(self._problem).mean()
         if misfit < _SLIGHT_MISFIT:
             return False
         kept, model = dict(vars(self)), self._best.model
@@ -205,7 +205,7 @@ class TransferFit:
         flat = np.append(model.parameters, np.zeros(model.inputs * PIECES))
         self._recut(self._cuts, replace(model, parameters=flat))
         gain = straight - self._noise.surprise(self._best, self._problem).sum()
-        less_left = self._noise.misfit(self._problem.spectra).mean() < 0.8 * misfit
+        less_left = self._noise.misfit(self._problem).mean() < 0.8 * misfit
         if not (less_left and gain > _CURVED * model.inputs * PIECES):
             vars(self).update(kept)
         return self._curve is not None

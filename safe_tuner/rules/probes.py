@@ -1,17 +1,21 @@
 """The scale of a gain that is no guide to it: one that starts at 0, or may have either sign.
 
-Such a gain leaves the start in ever longer steps until a metric feels it.
+Such a gain leaves the start in ever longer steps until a metric feels it. A learned twin can take
+those steps in place of the machine.
 """
 
 import math
 from dataclasses import dataclass
 from statistics import fmean
 
+import numpy as np
+
 from safe_tuner.models.space import Space
 from safe_tuner.rules.factors import FactorSpace
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.evidence import Evidence, declared_noise, pooled, readings
 from safe_tuner.study.trial import Trial, Values
+from safe_tuner.study.twin import Forecast
 from safe_tuner.study.variables import Range
 
 # The first probe, as a share of the start or, from 0, of the range; and the last, of the range.
@@ -32,7 +36,8 @@ class Scales:
     probe: Values | None = None
 
 
-def find_scales(evidence: Evidence) -> Scales:
+def find_scales(evidence: Evidence, forecast: Forecast | None = None) -> Scales:
+    """A `forecast` from logs that covers every metric feels the gains in place of trials."""
     definition = evidence.definition
     if all(name in definition.priors for name in definition.metrics):
         return Scales(Space(definition))
@@ -52,7 +57,8 @@ def find_scales(evidence: Evidence) -> Scales:
     probe = None
     for names in groups:
         firsts = {name: _first_move(definition, name, start[name]) for name in names}
-        multiple, done = _scale(evidence, start, firsts)
+        foreseen = forecast and _foreseen_scale(definition, forecast, start, firsts)
+        multiple, done = (foreseen, True) if foreseen else _scale(evidence, start, firsts)
         moves = {name: multiple * move for name, move in firsts.items()}
         scales |= {name: abs(move) / (1 if done else _PROBE_LENGTH) for name, move in moves.items()}
         if not done and probe is None:
@@ -84,6 +90,26 @@ def _scale(evidence: Evidence, start: Values, firsts: Values) -> tuple[float, bo
         if least > _FELT or multiple > last or count == _MOST_PROBES:
             return min(tried / max(most, 1e-12) / 2, multiple / _PROBE_LENGTH / 4, 6 * last), True
     return multiple, False
+
+
+def _foreseen_scale(
+    definition: Definition, forecast: Forecast, start: Values, firsts: Values
+) -> float | None:
+    """In multiples of the first moves: where some metric, or the stability, has changed by half."""
+    if not set(definition.metrics) <= set(forecast.metrics):
+        return None
+    widths = {n: definition.parameters[n].high - definition.parameters[n].low for n in firsts}
+    widest = min(6 * _LAST * widths[name] / abs(move) for name, move in firsts.items())
+    multiples = np.append(0, np.geomspace(1e-6, 1, 25) * widest)
+    gains = {name: value + multiples * firsts.get(name, 0.0) for name, value in start.items()}
+    effects = np.zeros(len(multiples))
+    for name, draws in forecast.draws(gains, list(definition.metrics)).items():
+        means, limit = draws.mean(axis=1), definition.constraints.get(name)
+        size = abs(limit.margin(means[0]) if limit else means[0] / 2) or 1e-300
+        effects = np.maximum(effects, np.nan_to_num(np.abs(means - means[0]) / size, nan=1.0))
+    if effects[0]:
+        return None
+    return float(np.interp(0.5, np.maximum.accumulate(effects), multiples))
 
 
 def _growth(effect: float) -> float:

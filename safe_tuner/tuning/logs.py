@@ -7,11 +7,13 @@ from itertools import islice
 from statistics import median
 from typing import Any
 
+from safe_tuner.advice.consultation import SHORT_LOG
 from safe_tuner.storage.record import Record
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Log, Measurement, Trial
 
+_TOO_SHORT = 0.25  # of the earlier logs' duration
 _MOST_EXPERIMENTS = 20  # the latest, with which a new log is compared
 
 
@@ -64,19 +66,19 @@ def _reader(definition: Definition) -> Any:
 
 
 def _length_notes(reader: Any, stored: Log, record: Record, all_told: bool) -> list[str]:
-    """Sums and peaks of logs of different lengths cannot be compared."""
+    """A short log may have been cut off before its peak."""
     logs = (record.log(trial.number) for trial in reversed(record.trusted) if not trial.failed)
     lengths = [reader.traces(log)["time"][-1] for log in islice(filter(None, logs), 5)]
     length = reader.traces(stored)["time"][-1]
-    if not lengths or abs(length / median(lengths) - 1) < 0.03:
+    if not lengths or length >= SHORT_LOG * median(lengths):
         return []
     words = f"the log lasts {length:.4g} s, and the earlier ones {median(lengths):.4g} s"
-    if length < 0.75 * median(lengths) and not all_told:
+    if length < _TOO_SHORT * min(lengths) and not all_told:
         raise InputError(
             f"{words}, so its metrics would look too good. Give the whole log, or tell the trial "
             "as aborted if it was cut short"
         )
-    return [f"{words}, so its metrics may not be comparable"]
+    return [f"{words}, so it counts only as far as the twin can predict the rest"]
 
 
 def computed(metrics: Mapping[str, float]) -> Measurement:

@@ -82,15 +82,19 @@ class ClosedLoop:
     conditions: Conditions
     offsets: Array
 
+    @property
+    def law(self) -> Law:
+        return self.machine.law
+
     def simulate(self, gains: Gains, with_actions: bool = True) -> Iterator[tuple[Array, Batch]]:
         """The (s, m) responses, some candidates at a time, with their indices."""
-        pending, law = np.arange(len(next(iter(gains.values())))), self.machine.law
+        pending, law = np.arange(len(next(iter(gains.values())))), self.law
         if len(pending) and self._is_linear:
-            taps, added = self._feedback.at(gains)
+            taps, first, added = self._feedback.in_full(gains)
             saturating = []
             for part in parts(pending, CACHED_CANDIDATES):
                 signals, actions = self._run_linear(
-                    taps[part], added[part], with_actions or law.bounded
+                    taps[part], first[part], added[part], with_actions or law.bounded
                 )
                 if law.bounded:
                     low, high = law.loop.low[0], law.loop.high[0]
@@ -109,7 +113,7 @@ class ClosedLoop:
         logged, rows = self.run.logged, slice(0, len(self.run.fine), self.run.every)
         inputs = {name: logged.signals[name] for name in self.machine.inputs}
         driven = dict(zip(self.machine.signals, signals[..., rows], strict=True))
-        loop = replace(self.machine.law.loop, dt=logged.dt)
+        loop = replace(self.law.loop, dt=logged.dt)
         return Batch(inputs | driven, actions[..., rows], None, loop)
 
     @cached_property
@@ -118,7 +122,7 @@ class ClosedLoop:
 
     @cached_property
     def _is_linear(self) -> bool:
-        actions, loop = self.run.fine.actions, self.machine.law.loop
+        actions, loop = self.run.fine.actions, self.law.loop
         inside = len(actions) == 1 and loop.low[0] < actions.min() and actions.max() < loop.high[0]
         straight = inside and not self.machine.plants.curve
         return bool(straight and self._feedback.linear and self._dtype is np.float32)
@@ -135,13 +139,14 @@ class ClosedLoop:
         inputs = {name: self.run.fine.signals[name].tolist() for name in self.machine.inputs}
         return self.machine.run(gains, inputs, self.conditions, self.offsets, self._dtype)[:2]
 
-    def _run_linear(self, taps: Array, added: Array, with_actions: bool) -> tuple[Array, Array]:
+    def _run_linear(self, taps: Array, first: Array, added: Array, with_actions: bool) -> tuple[Array, Array]:
         """As `_run`, for linear laws with one action, by one division in the frequency domain.
 
         With y and u the changes from the log, y = drift + G u and u = wanted + K y.
 
         Args:
             taps: (m, 1, p, lags): each law's feedback.
+            first: Likewise, for the first reading.
             added: (m, 1, n): what each adds to the probed law's action on the logged signals.
             with_actions: Whether the actions are worth working out; if not they are the log's.
         """
@@ -149,6 +154,9 @@ class ClosedLoop:
         size, fade, points, response, drift, wanted = self._spectra
         law = frequency_response(taps[:, 0], points).swapaxes(0, 1).astype(np.complex64)[:, None]
         push = wanted + fft.rfft(added[:, 0] * fade, size).astype(np.complex64)
+        if not np.allclose(first, taps, rtol=1e-6, atol=1e-9 * np.abs(taps).max()):
+            more = frequency_response((first - taps)[:, 0], points).astype(np.complex64)
+            push += (self._first_changes @ more).swapaxes(0, 1)
         around = 1 - law[0] * response[0]
         for index in range(len(law)):
             push += law[index] * drift[index]
@@ -168,6 +176,13 @@ class ClosedLoop:
         if not with_actions:
             return signals, np.broadcast_to(episode.actions[:, None, None], signals[:1].shape)
         return signals, in_time(push[None], episode.actions)
+
+    @cached_property
+    def _first_changes(self) -> Array:
+        """(s, p): how the first readings differ from the log's."""
+        state, _, _, offsets = self.conditions
+        readings = (self.machine.plants.output_matrix @ state + offsets[0])[..., 0]
+        return (readings - self.run.fine.stacked(self.machine.signals)[:, 0]).astype(np.float32)
 
     @cached_property
     def _spectra(self) -> tuple[int, Array, Array, Array, Array, Array]:

@@ -55,33 +55,25 @@ class Feedback:
         shake = 10 * self._ranges[:, None] * np.sin(np.arange(length) ** 2)
         taps, replays, shaken = self._probe(np.vstack([self._centre, elsewhere, nudged]), shake)
 
-        reach = np.abs(taps).max(axis=-1, keepdims=True)
-        lasting = np.abs(taps - _lasting(taps)) > _NEGLIGIBLE * reach
+        usual = taps[:, :, : len(signals)]
+        reach = np.abs(usual).max(axis=-1, keepdims=True)
+        lasting = np.abs(usual - _lasting(usual)) > _NEGLIGIBLE * reach
         lags = np.nonzero(lasting)[-1].max(initial=0) + 1
         settles = lags < taps.shape[-1]
         self._lags = min(lags + 1, taps.shape[-1])
         taps = self._trimmed(taps)
-        self.taps, self.replay = taps[0], replays[0]
+        self._both, self.replay = taps[0], replays[0]
+        self.taps = self._both[:, : len(signals)]
         per_gain = 1 / (100 * _NUDGE * sizes)
         self._tap_slopes = (taps[2:] - taps[0]) * per_gain[:, None, None, None]
-        self.replay_slopes = (replays[2:] - replays[0]) * per_gain[:, None, None]
+        self._replay_slopes = (replays[2:] - replays[0]) * per_gain[:, None, None]
 
         guessed_taps, guessed_replay = self._extrapolated(elsewhere[None])
         self.linear = settles and _close(respond(self.taps, shake), shaken - replays[0])
-        self._affine = _close(guessed_taps[0], taps[1]) and (
+        self._affine = _close(guessed_taps[0, :, : len(signals)], taps[1, :, : len(signals)]) and (
             not self.linear or _close(guessed_replay[0] - replays[0], replays[1] - replays[0])
         )
         self.known = bool(settles and (self.linear or self._affine) and self.taps.any())
-
-    @property
-    def integral_gain(self) -> Array:
-        """(actions, signals): the action's change in each step, for a signal that is off by 1.
-
-        It is infinite where the law integrates twice.
-        """
-        total = self.taps[..., :-1].sum(axis=-1)
-        total = np.where(np.abs(total) > 1e-7 * np.abs(self.taps).max(axis=-1), total, 0.0)
-        return np.where(self.taps[..., -1] == 0, total, np.inf)
 
     @property
     def static(self) -> bool:
@@ -89,36 +81,48 @@ class Feedback:
         later = np.abs(self.taps.cumsum(axis=-1)[..., 1:])
         return bool((later <= _NEGLIGIBLE * np.abs(self.taps[..., :1])).all())
 
-    def at(self, gains: Gains) -> tuple[Array, Array]:
-        """For (m,) gains: their taps, and what they add to the action on the episode's signals."""
+    def at(self, gains: Gains) -> Array:
+        """The taps of (m,) gains."""
+        return self.in_full(gains)[0]
+
+    def in_full(self, gains: Gains) -> tuple[Array, Array, Array]:
+        """Their taps, those for the very first reading, and what they add to `replay`.
+
+        The first reading differs, since a derivative begins from it.
+        """
         table = np.column_stack([gains[name] for name in self._names])
         if self._affine:
             taps, replays = self._extrapolated(table)
         else:
             taps, replays, _ = self._probe(table, 0.0)
             taps = self._trimmed(taps)
-        return taps, replays - self.replay
+        usual, first = np.split(taps, 2, axis=2)
+        return usual, first, replays - self.replay
 
     def _extrapolated(self, table: Array) -> tuple[Array, Array]:
         moves = table - self._centre
         return (
-            self.taps + np.tensordot(moves, self._tap_slopes, 1),
-            self.replay + np.tensordot(moves, self.replay_slopes, 1),
+            self._both + np.tensordot(moves, self._tap_slopes, 1),
+            self.replay + np.tensordot(moves, self._replay_slopes, 1),
         )
 
     def _probe(self, table: Array, shake: Array | float) -> tuple[Array, Array, Array]:
-        """For each row of gains its taps and its replay; and the first row's replay when shaken."""
-        count, each = len(table), 1 + len(self._signals)
+        """For each row of gains both kinds of taps and its replay; and the first row's when shaken."""
+        count, each = len(table), 1 + 2 * len(self._signals)
         owners = np.append(np.repeat(np.arange(count), each), 0)
         records = {n: np.tile(v, (len(owners), 1)) for n, v in self._episode.signals.items()}
         nudges = _NUDGE * self._ranges
         shakes = np.broadcast_to(shake, (len(nudges), len(self._episode)))
         for index, name in enumerate(self._signals):
             records[name][1 + index : -1 : each, self._when] += nudges[index]
+            records[name][1 + len(nudges) + index : -1 : each, 0] += nudges[index]
             records[name][-1] += shakes[index]
         actions = self._law.replay(dict(zip(self._names, table[owners].T, strict=True)), records)
         probes = actions[:-1].reshape(count, each, *actions.shape[1:])
-        responses = (probes[:, 1:] - probes[:, :1])[..., self._when :] / nudges[:, None, None]
+        usual, first = np.split(probes[:, 1:] - probes[:, :1], 2, axis=1)
+        usual = usual[..., self._when :]
+        responses = np.hstack([usual, first[..., : usual.shape[-1]]])
+        responses /= np.tile(nudges, 2)[:, None, None]
         return np.diff(responses, prepend=0).swapaxes(1, 2), probes[:, 0], actions[-1]
 
     def _trimmed(self, taps: Array) -> Array:

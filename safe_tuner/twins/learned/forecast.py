@@ -29,7 +29,7 @@ from safe_tuner.twins.learned.selection import Params, Record
 
 _RUNAWAY = 1e3  # times the logged range of a signal
 _BOLDER = 1.6  # times the best gains: where else to look for the hardest experiment
-_MOST_HARDEST = 3
+_MOST_HARDEST, _HARDER = 3, 0.05  # Each leaves that share less margin than those before it.
 _HELD_OUT_DRAWS, _PLAIN_DRAWS = 4, 24
 
 
@@ -285,17 +285,19 @@ class Forecast(LogForecast):
             return []
         experiments = self._experiments
         experiments.explain(experiments.trials)
-        logged = [experiments.again(trial) for trial in experiments.trials]
+        logged = [self._reference, *map(experiments.again, experiments.trials)]
         best = experiments.trials[0][0].record.params
         bolder = {name: _BOLDER * value for name, value in best.items()}
         gauges = {name: gauge for name, gauge in self._simulated.items() if name in self.limits}
         found = reruns.metrics(2 * logged, [best] * len(logged) + [bolder] * len(logged), gauges)
-        chosen: list[int] = []
+        chosen = [0]
         for part in (found[: len(logged)], found[len(logged) :]):
             for name in gauges:
                 margins = np.array([np.median(self._margin(name, each[name])) for each in part])
-                chosen += [int(margins.argmin())] if np.isfinite(margins).all() else []
-        return [logged[index] for index in list(dict.fromkeys(chosen))[:_MOST_HARDEST]]
+                so_far = margins[chosen].min()
+                if margins.min() < so_far - _HARDER * abs(so_far):
+                    chosen.append(int(margins.argmin()))
+        return [logged[index] for index in chosen[1 : _MOST_HARDEST + 1]]
 
     def _margin(self, name: str, values: Array) -> Array:
         return np.min([side.sign * (values - side.limit) for side in self.limits[name]], axis=0)

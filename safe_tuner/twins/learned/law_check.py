@@ -8,11 +8,14 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from safe_tuner.identification.series import Array, rms
-from safe_tuner.twins.learned import law_variants, mismatch
+from safe_tuner.twins.learned import mismatch
+from safe_tuner.twins.learned.law_variants import RULE, RULES, Variant
+from safe_tuner.controllers import PID
 from safe_tuner.twins.learned.clock import Run, jumps
 from safe_tuner.twins.learned.law import Law, side_by_side
 
 _EXACT = 1e-3  # of the action's spread
+_FAR_OFF, _MOST_TRIED = 0.3, 5
 _BY_HAND = 0.9  # the share of rows in which a manual action stays as it is
 _AROUND_A_STEP = 8  # rows
 
@@ -36,30 +39,21 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> tuple
     closed = [i for i, run in enumerate(runs) if run.logged.actions.size and not _is_manual(run)]
 
     def errors(replays: Sequence[_Replay]) -> Array:
-        return np.clip([replays[index].error for index in closed], 2 * _EXACT, 0.3)
+        return np.array([replays[index].error for index in closed])
 
-    def consider(others: Sequence[Law]) -> None:
+    def consider(other: Law) -> None:
         nonlocal law, best
-        for other in others:
-            if (errors(best) > 5 * _EXACT).any():
-                replays = _replayed(other, runs, inputs)
-                gains = np.log(errors(best) / errors(replays))
-                if gains.max() > np.log(1.5) and gains.min() > -np.log(1.1):
-                    law, best = other, replays
+        replays = _replayed(other, runs, inputs)
+        if _is_clearly_less(errors(replays), errors(best)):
+            law, best = other, replays
 
-    def with_each(controllers: Sequence[object]) -> list[Law]:
-        return [replace(law, controller=controller) for controller in controllers]  # type: ignore[arg-type]
-
-    saturates = not all(mismatch.free(law, run.logged.actions).all() for run in runs)
-    for _ in range(1 + saturates):
-        before = law
-        if saturates:
-            consider(with_each(law_variants.other_anti_windups(law.controller)))
-        if not any(run.is_coarse for run in runs):
-            consider(with_each(law_variants.other_integration_rules(law.controller)))
-            consider([replace(law, late=tuple(runs[0].fine.signals.keys() - set(inputs)))])
-        if law is before:
-            break
+    if type(law.controller) is PID and (errors(best) > 5 * _EXACT).any():
+        # Those that fit worst tell most, but for any whose gains are just wrong.
+        ranked = sorted(closed, key=lambda i: (best[i].error > _FAR_OFF, -best[i].error))
+        if rule := _best_rule(law, [best[index] for index in ranked[:_MOST_TRIED]], inputs):
+            consider(replace(law, controller=Variant(law.controller, rule)))
+    if closed and errors(best).min() > 5 * _EXACT and not any(run.is_coarse for run in runs):
+        consider(replace(law, late=tuple(runs[0].fine.signals.keys() - set(inputs))))
     return replace(law, offset=best[0].run.offset), [_judged(law, each, inputs) for each in best]
 
 
@@ -67,6 +61,37 @@ def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Ru
     """With their offsets, their actions at every step, and their trouble if they have any."""
     timed = _with_steps_timed(law, runs, inputs)
     return [_judged(law, replay, inputs) for replay in _replayed(law, timed, inputs)]
+
+
+def _is_clearly_less(errors: Array, others: Array) -> bool:
+    """In some log, and hardly more in any."""
+    gains = np.log(others.clip(2 * _EXACT, _FAR_OFF) / errors.clip(2 * _EXACT, _FAR_OFF))
+    return bool(gains.max() > np.log(1.4) and gains.min() > -np.log(1.2))
+
+
+def _best_rule(law: Law, declared: Sequence[_Replay], inputs: Collection[str]) -> int:
+    """Its index. Rules that these logs could not show are not tried."""
+    runs = [replay.run for replay in declared]
+    actions = [*(run.logged.actions for run in runs), *(replay.actions for replay in declared)]
+    saturates = not all(mismatch.free(law, each).all() for each in actions)
+    coarse = any(run.is_coarse for run in runs)
+    rules = [
+        index
+        for index, (anti_windup, late) in enumerate(RULES)
+        if (saturates or anti_windup == "own") and not (coarse and late)
+    ]
+    if len(rules) == 1:
+        return 0
+    assert isinstance(law.controller, PID)
+    tried = [
+        replace(run, record=run.record._replace(params={**run.record.params, RULE: rule}))
+        for rule in rules
+        for run in runs
+    ]
+    replays = _replayed(replace(law, controller=Variant(law.controller)), tried, inputs)
+    errors = np.reshape([replay.error for replay in replays], (len(rules), -1))
+    scores = np.log(errors.clip(2 * _EXACT, 1)).mean(axis=1)
+    return rules[int(np.argmax(scores < scores.min() + 0.05))]
 
 
 def _is_manual(run: Run) -> bool:

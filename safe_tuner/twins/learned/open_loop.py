@@ -37,7 +37,7 @@ class OpenLoop:
 
     def margins(self, gains: Gains, classical: bool) -> dict[str, Array]:
         """(s, m) each: the modulus margin, and the three others if they are `classical`."""
-        taps, contour = self.feedback.at(gains)[0], self._contour
+        taps, contour = self.feedback.at(gains), self._contour
         names = [MODULUS_MARGIN, *(MARGINS if classical else ())]
         values = {name: np.empty((len(self.plants), len(taps))) for name in names}
         for part in parts(np.arange(len(taps)), 2 * CACHED_CANDIDATES):
@@ -58,12 +58,12 @@ class OpenLoop:
     def bode(self, gains: Gains) -> tuple[Array, Array]:
         """Frequencies in radians per unit of time, and the (s, k) loop gain of the first gains."""
         seen = self._contour.closed[margins.DETOUR :]
-        gain = self._gain(self.feedback.at(gains)[0])[:, 0, seen]
+        gain = self._gain(self.feedback.at(gains))[:, 0, seen]
         return self._contour.points[seen].imag / self.plants.period, gain.astype(complex)
 
     def poles(self, gains: Gains) -> Array:
         """(s, m, x): those of the closed loops in z, for static gains and no dead time."""
-        static, plants = np.nan_to_num(self.feedback.at(gains)[0][..., 0]), self.plants
+        static, plants = np.nan_to_num(self.feedback.at(gains)[..., 0]), self.plants
         fed_back = plants.input_matrix[:, None] @ static @ plants.output_matrix[:, None]
         return np.linalg.eigvals(plants.transition[:, None] + fed_back)
 

@@ -90,7 +90,7 @@ def fit_plant(
         taps = np.zeros(0)
         if probed.known and not run.trouble:
             gains = {name: np.array([value]) for name, value in run.record.params.items()}
-            taps = probed.at(gains)[0][0].astype(np.float32)
+            taps = probed.at(gains)[0].astype(np.float32)
             logs[index] = replace(log, feedback=partial(_feedback_at, taps, law.loop.dt))
         for part in (log.dt, log.outputs, log.inputs, log.commands, log.rest, taps):
             digest.update(np.array(np.nan if part is None else part, float).tobytes() + b"|")
