@@ -20,9 +20,12 @@ from safe_tuner.controllers import PID
 from safe_tuner.logs import read_log
 from safe_tuner.models.space import Array
 from safe_tuner.rollout import IAE, Peak
+from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError, SafetyWarning
-from safe_tuner.study.trial import Values
+from safe_tuner.study.trial import Measurement, Trial, Values
 from safe_tuner.study.variables import AtMost
+from safe_tuner.tuning.advising import judged
+from safe_tuner.tuning.logs import with_log
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.twins import LearnedTwin
 
@@ -119,9 +122,17 @@ MACHINES = {
 def table(folder: Path | None, only: Sequence[str] = ()) -> list[dict[str, str]]:
     if folder is None:
         raise InputError("this benchmark needs --data, the folder that holds the clones")
+    names = [checks.known(name, MACHINES, "machine") for name in only] or list(MACHINES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
-        return [_row(name, MACHINES[name], folder) for name in only or MACHINES]
+        return [_row(name, MACHINES[name], folder) for name in names]
+
+
+def _foreseen(tuner: Tuner, gains: Values, log: dict[str, Array]) -> Trial:
+    """The run with what the study predicts for its set-point and start, as a told trial has it."""
+    result, stored, _ = with_log(tuner._definition, Measurement(), None, log, tuner._record)
+    trial = Trial(0, gains, metrics=dict(result), predicted=tuner.predict(gains))
+    return judged(tuner._definition, trial, stored, tuner._current)
 
 
 def _row(name: str, machine: Machine, clones: Path) -> dict[str, str]:
@@ -133,10 +144,13 @@ def _row(name: str, machine: Machine, clones: Path) -> dict[str, str]:
     errors, inside = [], []
     for index in (n for n in range(len(runs)) if n + 1 not in guidance.logs.left_out):
         others = machine.study(runs[:index] + runs[index + 1 :])
-        others.ask()  # Once a study is under way, it predicts each added trial.
-        trial = others.add(runs[index][0], log=runs[index][1])
+        trial = _foreseen(others, *runs[index])
         errors.append(abs(trial.predicted["error"].mean / trial.metrics["error"] - 1))
-        inside += [p.low <= trial.metrics[n] <= p.high for n, p in trial.predicted.items() if n in trial.metrics]
+        inside += [
+            p.low <= trial.metrics[n] <= p.high
+            for n, p in trial.predicted.items()
+            if n in trial.metrics
+        ]
     return {
         "machine": name,
         "runs": str(len(runs)),

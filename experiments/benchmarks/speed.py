@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from importlib import import_module
@@ -31,10 +31,13 @@ from safe_tuner.experiments.benchmarks.study_run import run_study
 from safe_tuner.experiments.benchmarks.truth import problem_named
 from safe_tuner.models.space import Array, Space
 from safe_tuner.rollout import IAE, Overshoot
+from safe_tuner.rollout.controller import Loop
+from safe_tuner.study import checks
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.variables import AtMost
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.twins import LearnedTwin
+from safe_tuner.twins.learned import plant_fit
 
 Row = dict[str, str]
 Clock = Callable[[], float]
@@ -42,11 +45,13 @@ Clock = Callable[[], float]
 _DERIVATIVE_FILTER = 0.05
 
 
-def table(quick: bool) -> list[Row]:
+def table(quick: bool, only: Sequence[str] = ()) -> list[Row]:
+    if [checks.known(name, ["twin"], "part of the benchmark") for name in only]:
+        return _twin()
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         repeats = 1 if quick else 3
-        rows = [*_steps(repeats), _twin(), *_against_peers(repeats), *_commands(repeats)]
+        rows = [*_steps(repeats), *_twin(), *_against_peers(repeats), *_commands(repeats)]
         return [*rows, _quality(quick)]
 
 
@@ -178,26 +183,27 @@ def _steps(repeats: int) -> list[Row]:
     ]
 
 
-def _pid_log(gains: Values, rng: np.random.Generator) -> dict[str, Array]:
-    """1,000 samples of a set-point step, on lags of 1 s and 0.5 s with a dead time of 0.2 s."""
-    samples, dt, delay = 1000, 0.02, 10
-    readings, actions = 0.005 * rng.standard_normal(samples), np.zeros(samples)
-    inner = output = integral = rate = 0.0
-    for t in range(samples):
+def _pid_log(gains: Values, step: float, rows: int, limit: float, seed: int) -> dict[str, Array]:
+    """20 s with a set-point step, on lags of 1 s and 0.5 s with a dead time of 0.2 s."""
+    dt, delay = 20 / rows, rows // 100
+    goals = step * (np.arange(rows) >= rows // 10)
+    readings, actions = 0.005 * np.random.default_rng(seed).standard_normal(rows), np.zeros(rows)
+    pid = PID("output", "setpoint", derivative_filter=_DERIVATIVE_FILTER)
+    law, inner, output = pid.start(gains, Loop(dt, np.array([-limit]), np.array([limit]))), 0.0, 0.0
+    for t in range(rows):
         readings[t] += output
-        rate += (readings[t] - readings[max(t - 1, 0)] - rate * dt) / (_DERIVATIVE_FILTER + dt)
-        integral += gains["ki"] * (1 - readings[t]) * dt
-        actions[t] = gains["kp"] * (1 - readings[t]) + integral - gains["kd"] * rate
+        actions[t] = law({"output": readings[t], "setpoint": goals[t]})
         inner += dt * ((actions[t - delay] if t >= delay else 0.0) - inner)
         output += dt * (inner - output) / 0.5
-    times: Any = dt * np.arange(samples)
-    return {"time": times, "setpoint": np.ones(samples), "output": readings, "action": actions}
+    return {"time": dt * np.arange(rows), "setpoint": goals, "output": readings, "action": actions}
 
 
-def _twin_step() -> float:
+def _twin_proposal(rows: int, varied: bool, limit: float) -> float:
+    """The twelfth log is told, and the next gains are asked for. No earlier fit is reused."""
     twin = LearnedTwin(
         PID("output", "setpoint", derivative_filter=_DERIVATIVE_FILTER),
         {"error": IAE("output", "setpoint"), "overshoot": Overshoot("output", "setpoint")},
+        (-limit, limit),
     )
     tuner = Tuner(
         dict.fromkeys(("kp", "ki", "kd"), (0, 10)),
@@ -206,22 +212,28 @@ def _twin_step() -> float:
         constraints={"overshoot": AtMost(0.1)},
         twin=twin,
     )
-    watch, rng = Stopwatch(_searching(tuner), time.process_time), np.random.default_rng(0)
-    for number in range(25):
-        if number == 20:
-            watch.searching.clear()
-        trial = watch.ask()
-        watch.tell(trial, log=_pid_log(trial.params, rng))
-    return fmean(watch.searching)
+    for number in range(12):
+        trial, step = tuner.ask(), (-1) ** number * (1 + number % 3 / 4) if varied else 1.0
+        log = _pid_log(trial.params, step, rows, limit, number)
+        plant_fit._identified.cache_clear()
+        began = time.process_time()
+        tuner.tell(trial, log=log)
+    tuner.ask()
+    return time.process_time() - began
 
 
-def _twin() -> Row:
-    step, memory = _alone(_twin_step)
-    return _row(
-        "step with a learned twin: PID, 1,000 samples, 20 trials",
-        "at most 1 s and 1 GB",
-        f"{step:.2f} s; {memory:.2f} GB",
-    )
+def _twin() -> list[Row]:
+    found = []
+    for what, target, *arguments in [
+        ("1,000 rows", "at most 2 s and 1 GB", 1000, False, np.inf),
+        ("10,000 rows", "at most ten times that", 10_000, False, np.inf),
+        ("1,000 rows, steps up and down", "at most 2 s and 1 GB", 1000, True, np.inf),
+        ("1,000 rows, steps up and down that saturate", "at most 2 s and 1 GB", 1000, True, 2.0),
+    ]:
+        step, memory = _alone(_twin_proposal, *arguments)
+        measure = f"step with a learned twin: PID, 12 logs of {what}"
+        found.append(_row(measure, target, f"{step:.2f} s; {memory:.2f} GB"))
+    return found
 
 
 def _against_peers(repeats: int) -> list[Row]:

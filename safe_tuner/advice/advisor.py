@@ -74,7 +74,9 @@ class Advisor:
         # A twin tells the noise from a single log.
         learn_noise = not (self.guidance and self.guidance.serves_all)
         proven = bool(self.guidance and self.guidance.is_proven_by_old_recordings)
-        if due := health.start_due(self.evidence, context, self._suspicion(context), learn_noise, proven):
+        if due := health.start_due(
+            self.evidence, context, self._suspicion(context), learn_noise, proven
+        ):
             trial = replace(trial, params=due[0], why=due[1])
         else:
             proposer = Proposer(self.safe_set, self._probe)
@@ -84,9 +86,9 @@ class Advisor:
         return replace(trial, predicted=self.predict(trial.params, context))
 
     def _stay(self, context: Values) -> Values | None:
-        """Under a twin, the best gains. It is its doubt that holds the study up, and not theirs."""
+        """Under a learned twin, the best gains. It is its doubt that holds the study up, and not theirs."""
         with suppress(InputError, NothingCertified):
-            return self.best(context).params if self.guidance else None
+            return self.best(context).params if self.guidance and self.guidance.logs else None
         return None
 
     def random(self) -> np.random.Generator:

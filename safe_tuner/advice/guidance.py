@@ -132,7 +132,10 @@ class Guidance:
     def knows_the_plant(self) -> bool:
         """Whether the learned twin is trusted for every metric, so that its last prediction held."""
         metrics = self._scalar.evidence.definition.metrics
-        return all(m in self.trusted and trust.is_trusted(self.records.get((LEARNED, m), [])) for m in metrics)
+        return all(
+            m in self.trusted and trust.is_trusted(self.records.get((LEARNED, m), []))
+            for m in metrics
+        )
 
     def _old_recordings_foreseen(self) -> dict[int, dict[str, list[float]]]:
         """By row: the best of those that nothing predicted before they were told, the best last."""

@@ -8,7 +8,7 @@ from functools import partial
 
 from safe_tuner.cli import words
 from safe_tuner.cli.progress import progress
-from safe_tuner.experiments.benchmarks import cluster, plots, runner, speed, summary
+from safe_tuner.experiments.benchmarks import cluster, plots, real_logs, runner, speed, summary
 from safe_tuner.experiments.benchmarks.catalogue import BENCHMARKS, PAPER
 from safe_tuner.storage.text import write_text
 from safe_tuner.study import checks
@@ -16,6 +16,7 @@ from safe_tuner.study import checks
 _LISTING = {name: entry.about for name, entry in BENCHMARKS.items()} | {
     "paper": f"all of: {', '.join(PAPER)}",
     "speed": "the time of one step, beside the peers that are installed",
+    "real-logs": "a real oven, cart and heater: each run predicted from the others (needs --data)",
 }
 
 
@@ -39,10 +40,12 @@ def benchmark(options: Namespace) -> None:
             backend = partial(cluster.on_cluster, client=client)
             if not client.scheduler_info()["workers"]:
                 print("The scheduler has no workers yet; waiting for some.", flush=True)
+        own = {
+            "speed": partial(speed.table, options.quick, options.only),
+            "real-logs": partial(real_logs.table, options.data, options.only),
+        }
         tables = {
-            name: speed.table(options.quick)
-            if name == "speed"
-            else _run(name, options, backend, failures)
+            name: own[name]() if name in own else _run(name, options, backend, failures)
             for name in names
         }
     for name, table in tables.items():

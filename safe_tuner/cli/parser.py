@@ -58,7 +58,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     ask = verb("ask", "rig:ask", "give the next gains; asking again gives the same trial")
     best = verb("best", "rig:best", "give the best gains, with intervals")
-    for sub in (ask, best, run):
+    plant = verb("plant", "rig:plant", "show the model of the plant that the logs give")
+    for sub in (ask, best, plant, run):
         sub.add_argument(
             "--context",
             action="append",
@@ -233,6 +234,9 @@ def _add_benchmark_flags(benchmark: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help="only this case, group or method",
+    )
+    benchmark.add_argument(
+        "--data", type=Path, metavar="DIR", help="for real-logs: the folder that holds the clones"
     )
     benchmark.add_argument(
         "--workers", type=int, metavar="N", help="local processes; by default one a core"

@@ -131,6 +131,12 @@ def best(options: Namespace) -> None:
     _give_gains(options, trial, describe_trial(tuner._current(), trial, context))
 
 
+def plant(options: Namespace) -> None:
+    tuner = opening.reopen(options.directory)
+    found = tuner.plant(_context(options, tuner))
+    words.answer(options, found.to_json(), str(found))
+
+
 def report(options: Namespace) -> None:
     tuner = opening.reopen(options.directory, certifies=True)
     summary = studies.write_results(tuner, options.directory)

@@ -80,7 +80,9 @@ class Noise:
     def misfit(self, problem: Problem) -> Array:
         """(l,): the share of the outputs' motion, around their pace, that the coloured noise is."""
         spectra, squares = problem.spectra, problem.spectra.frequencies**2
-        weights = squares**2 / (squares + (problem.pace / 3) ** 2) * (spectra.signal > 3 * spectra.white)
+        weights = (
+            squares**2 / (squares + (problem.pace / 3) ** 2) * (spectra.signal > 3 * spectra.white)
+        )
         left = (np.minimum(self.coloured, spectra.signal) * weights).sum(axis=(1, 2))
         return np.sqrt(left / np.maximum((spectra.signal * weights).sum(axis=(1, 2)), 1e-300))
 

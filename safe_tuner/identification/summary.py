@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -139,6 +139,10 @@ class Plant:
                 table.setdefault(path.signal, []).append(np.convolve(own, more))
         return control.tf(list(above.values()), list(below.values()))
 
+    def to_json(self) -> dict[str, Any]:
+        """As plain dictionaries and lists, with each estimate's `mean`, `low` and `high` by name."""
+        return _plain(asdict(self))
+
     def sections(self) -> list[tuple[str, list[tuple[str, str]]]]:
         """The text as tables: a heading, and rows of a name and a value."""
         found = [(f"From {path.action} to {path.signal}", path.rows()) for path in self.paths]
@@ -158,6 +162,14 @@ class Plant:
             width = max(len(name) for name, _ in rows)
             lines += [f"{heading}:", *(f"  {name:{width}}  {value}" for name, value in rows)]
         return "\n".join(lines)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Estimate | Resonance):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
 def summarise(

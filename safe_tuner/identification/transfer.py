@@ -27,6 +27,10 @@ _ODD_MISFIT, _ODD_EXCESS = 0.1, 16.0
 # The doubt that no fit shows, about the gain and about the phase at the logs' pace, in radians: the
 # least, and the further share of the misfit.
 _LEAST_DOUBT, _DOUBT_FROM_MISFIT, _MOST_DOUBT = 0.01, 0.6, 0.15
+_CURVE_DOUBT = 0.03  # in place of the least: straight pieces only approach a curve's slope
+_LEAST_OWN = (
+    0.35  # the share of any coloured noise that counts as misfit, since backlash is spread out
+)
 _PLAIN_WORDS = 6.0  # the price of a parameter in a model that is to be read
 
 
@@ -64,7 +68,7 @@ class TransferFit:
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
         misfits = self._noise.misfit(self._problem)
-        misfits *= answering_share(self._best, self._problem, self._noise)
+        misfits *= answering_share(self._best, self._problem, self._noise).clip(_LEAST_OWN)
         self.misfit = float(np.median(np.delete(misfits, self.odd)))
 
     @property
@@ -98,7 +102,8 @@ class TransferFit:
         return self._doubted(plants, rng)
 
     def _doubted(self, plants: Plants, rng: np.random.Generator) -> Plants:
-        doubt = min(_LEAST_DOUBT + _DOUBT_FROM_MISFIT * self.misfit, _MOST_DOUBT)
+        least = _LEAST_DOUBT if self._curve is None else _CURVE_DOUBT
+        doubt = min(least + _DOUBT_FROM_MISFIT * self.misfit, _MOST_DOUBT)
         quantiles = ndtri((np.arange(len(plants)) + 0.5) / len(plants))
         gains = np.exp(doubt * rng.permutation(quantiles))[:, None, None]
         lateness = 0.5 * doubt * np.minimum(plants.delays + 1, 1 / self._pace)

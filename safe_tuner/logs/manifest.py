@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from safe_tuner.logs.layout import Layout
 from safe_tuner.logs.reading import digest, read_log
 from safe_tuner.logs.recording import Array
@@ -52,21 +54,19 @@ def read_manifest(
         sheet: The sheet to read, if several of a workbook fit.
         folder: What paths in `table` are relative to.
     """
-    Layout.from_table(table, Path(folder))  # Its faults are not those of a row.
-    path, cuts = (
-        Path(path),
-        [n for n in _CUTS if n not in (*definition.inputs, *definition.metrics)],
-    )
+    layout = Layout.from_table(table, Path(folder))  # Its faults are not those of a row.
+    path, taken = Path(path), ("log", *definition.inputs, *definition.metrics)
+    extras = [name for name in dict.fromkeys([*_CUTS, *layout.signals]) if name not in taken]
     entries: list[Entry] = []
     seen: dict[str, int] = {}
     numbers = 0
     with importing(path):
         rows = read_rows(
-            path, definition, columns, decimal, encoding, sheet, texts=["log"], extras=cuts
+            path, definition, columns, decimal, encoding, sheet, texts=["log"], extras=extras
         )
         for row in (row for row in rows if row.status != "withdrawn"):
             try:
-                entry = _entry(row, definition, table, cuts, path.parent, Path(folder))
+                entry = _entry(row, definition, table, extras, path.parent, Path(folder))
                 if (
                     entry.log
                     and (first := seen.setdefault(digest(entry.log), row.line)) != row.line
@@ -87,20 +87,28 @@ def _entry(
     row: Row,
     definition: Definition,
     table: Mapping[str, Any],
-    cuts: list[str],
+    extras: list[str],
     beside: Path,
     folder: Path,
 ) -> Entry:
     params, context = row.inputs(definition)
-    given, name = row.measurement(definition, besides=cuts), row.texts["log"].strip()
+    given, name = row.measurement(definition, besides=extras), row.texts["log"].strip()
     if not name:
         if not given.failed:
             raise InputError("'log' is empty")
         return Entry(row.line, params, context, given, None)
-    cut: dict[str, Any] = {key: row.values[key] for key in cuts if key in row.values}
+    cut: dict[str, Any] = {key: row.values[key] for key in extras if key in row.values}
+    # A number under a signal's name stands for a channel that this file lacks.
+    constants = {key: cut.pop(key) for key in list(cut) if key not in _CUTS}
+    if constants:
+        table = {
+            **table,
+            "signals": {n: c for n, c in table["signals"].items() if n not in constants},
+        }
     window = (cut.get("from", 0.0), cut.get("to", math.inf)) if cut.keys() - {"step"} else None
     file = beside / name if (beside / name).exists() else beside / name.replace("\\", "/")
     log = read_log(
         file, table, window=window, step=cut.get("step"), partial=given.failed, folder=folder
     )
+    log |= {signal: np.full(len(log["time"]), value) for signal, value in constants.items()}
     return Entry(row.line, params, context, given, log)

@@ -14,6 +14,8 @@ from safe_tuner.rules.back_off import shortening
 
 # In the logarithms of the gains: with a clipped metric, and with others.
 _SHORT, _LONG = 0.14, 0.27
+# A setback shortens a twin's stride as if it were at least this long.
+_BACK_OFF_FROM = 0.7
 # A stride is multiplied by this power of the share of the widest margin that is left.
 _POWER, _LEAST_MARGIN = 0.6, 0.2
 # How many strides a certificate reaches where twins are trusted for every limit.
@@ -35,7 +37,10 @@ class Stride:
         strides = np.full(len(bases), np.inf)
         for name in names:
             if name in models.earned:
-                own = max(models.earned[name] / shorter, short)
+                earned = models.earned[name]
+                own = np.clip(
+                    earned, short, max(earned, _BACK_OFF_FROM * models.space.spread) / shorter
+                )
             elif model := models.limits.get(name):
                 left = model.warp.margin(model.gp.mean(bases)) / model.warp.unit
                 clipped = _is_clipped(model) and "flat readings" not in waived

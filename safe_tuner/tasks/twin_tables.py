@@ -15,6 +15,7 @@ from safe_tuner.tasks.simulation import build_controller, build_metrics
 from safe_tuner.tasks.task import Task
 from safe_tuner.twins import LearnedTwin
 
+_OPTIONS = ("inputs", "period", "reference")
 _OTHERS: dict[str, Callable[[Document, Task], Twin]] = {
     "simulator": simulator,
     "study": earlier_study,
@@ -30,7 +31,7 @@ def _twin(table: Document, task: Task, measure: Any) -> Twin:
     if table["use"] in _OTHERS:
         return _OTHERS[table["use"]](table, task)
     for key in table:
-        checks.known(key, ("use", "action_range", "inputs"), "key in [twin]:")
+        checks.known(key, ("use", "action_range", *_OPTIONS), "key in [twin]:")
     if isinstance(measure, Rollout):
         return LearnedTwin.of(measure)
     if "log" not in task.document or "controller" not in task.document:
@@ -38,11 +39,8 @@ def _twin(table: Document, task: Task, measure: Any) -> Twin:
             "a learned twin needs [controller], the law that the machine runs, and [log], the "
             "channels of its recordings"
         )
-    if "action" not in task.table("log"):
-        raise InputError('a learned twin needs the controller\'s output: action = ".." in [log]')
     controller, metrics = build_controller(task), build_metrics(task)
-    twin = LearnedTwin(
-        controller, metrics, table.get("action_range"), inputs=table.get("inputs", ())
-    )
+    options = {key: table[key] for key in _OPTIONS if key in table}
+    twin = LearnedTwin(controller, metrics, table.get("action_range"), **options)
     check_logged(task, metrics, inputs_of(controller))
     return twin

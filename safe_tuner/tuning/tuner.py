@@ -471,7 +471,7 @@ class Tuner:
         """
         guidance = self._current(self._definition.checked_context(context)).guidance
         if not (guidance and guidance.logs):
-            raise InputError("only a study with a learned twin has a model of its plant")
+            raise InputError("there is no model of the plant: that needs a learned twin, and logs")
         return guidance.logs.plant()
 
     def flush(self) -> None:

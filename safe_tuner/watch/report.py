@@ -97,8 +97,12 @@ def _twins(advisor: Advisor, record: Record, board: Board, best: Values | None) 
     jobs = twin_scene.scenes(advisor, best, proposal, labels)
     shown = twin_scene.worth_showing(advisor, best)
     forecast = twin_scene.forecast_now(advisor)
+    if forecast:
+        jobs["fits"] = "twin_pictures.fits", twin_scene.fits(forecast, labels)
     return {
         "jobs": jobs,
+        "plant": forecast.plant().sections() if forecast else [],
+        "remarks": advisor.guidance.logs.remarks if advisor.guidance.logs else [],
         "next": proposal,
         "asked": proposal and proposal.number in record.by_number,
         "records": jobs["record"][1] if "record" in jobs else [],

@@ -63,6 +63,20 @@ def draw_response(panels: Sequence[Axes], scene: Scene) -> None:
         axes.set_xlim(-0.02 * end, end)  # The first sample must not hide behind the frame.
 
 
+def fits(scenes: Sequence[Scene]) -> bytes:
+    """The model's response over each log."""
+    figure, panels = grid(len(scenes), 3, 3.05, 1.9, footer=0.27)
+    for axes, scene in zip(panels, scenes, strict=True):
+        measured, modelled = scene["curves"]
+        axes.plot(scene["time"], measured, color="0.62", linewidth=2.4, label="measured")
+        axes.plot(scene["time"], modelled, color=_PREDICTED, linewidth=0.9, label="model")
+        axes.set_ylim(shown_range(measured, np.isfinite(measured), padding=0.15))
+        axes.set_title(scene["title"], fontsize=9, pad=3)
+        axes.locator_params(nbins=4)
+        name_axes(axes, "time", scene["label"])
+    return as_png(figure)
+
+
 def bode(loops: Sequence[Scene]) -> bytes:
     """The open loop, with each margin as a bar where it is read."""
     figure, (above, below) = grid(2, 1, 9.2, 2.3, footer=0.3)

@@ -22,6 +22,7 @@ Scene = dict[str, Any]
 
 _MOST_SIGNALS, _MOST_ACTIONS = 3, 2
 _LATEST = 60  # trials in a twin's record
+_MOST_FITS = 24
 _FIRST, _MISHAPS = 20, 4
 _MOST_TO_PROPOSE_FROM = 200  # trials
 
@@ -106,8 +107,10 @@ def worth_showing(advisor: Advisor, best: Values | None) -> list[Trial]:
 
 def response(advisor: Advisor, forecast: Any, trial: Trial, labels: Mapping[str, str]) -> Scene:
     """The band that a forecast gives for a trial's gains, and what the trial logged, if it has."""
-    time, curves = forecast.response(trial.params)
-    loop = forecast.loops[0]
+    assert advisor.guidance
+    log = None if trial.status == "open" else advisor.guidance.situation.store.log(trial.number)
+    time, curves = forecast.response(trial.params, log)
+    loop = forecast.loops[0].machine
     signals = list(loop.signals)[:_MOST_SIGNALS]
     actions = [name for name in curves if name not in (*loop.signals, *loop.inputs)]
     measured = _measured(advisor, trial, actions)
@@ -126,11 +129,11 @@ def response(advisor: Advisor, forecast: Any, trial: Trial, labels: Mapping[str,
     short = {name: float(f"{value:.4g}") for name, value in trial.params.items()}
     title = f"Trial {trial.number}{state}: {describe(short)}"
     note = ""
-    if any(
+    if not log and any(
         _departs(time, curves[n], measured, n, whole=n in loop.inputs)
         for n in (*loop.signals, *loop.inputs)
     ):
-        note = f"predicted for the initial state and inputs of trial {forecast.reference}"
+        note = f"predicted for the reference test, with the inputs of trial {forecast.reference}"
     return {
         "title": title,
         "note": note,
@@ -150,7 +153,7 @@ def _measured(advisor: Advisor, trial: Trial, actions: Sequence[str]) -> dict[st
     if log := store.log(trial.number):
         traces = twin.traces(log)
         rows = len(traces["time"])
-        return traces | dict(zip(actions, log["action"][:rows].reshape(rows, -1).T, strict=False))
+        return traces | dict(zip(actions, np.atleast_2d(log["action"][:rows].T), strict=False))
     traces = {name: np.array(v, float) for name, v in (store.traces(trial.number) or {}).items()}
     return {name: v for name, v in traces.items() if len(v) == len(traces.get("time", ())) > 0}
 
@@ -169,6 +172,22 @@ def _departs(time: Any, draws: Any, measured: Mapping[str, Any], name: str, whol
     gaps = np.abs(logged - draws[0])
     size = np.abs(logged).max() if whole and not np.ptp(logged) else np.ptp(logged)
     return bool((gaps.mean() if whole else gaps[0]) > 0.15 * size)
+
+
+def fits(forecast: Any, labels: Mapping[str, str]) -> list[Scene]:
+    """The first signal of each log under the model's response. Of many logs, the first and last."""
+    found = [
+        {
+            "title": f"Trial {number}",
+            "time": time,
+            "label": labels.get(name, name),
+            "curves": curves,
+        }
+        for number, (time, signals) in forecast.fits().items()
+        for name, curves in list(signals.items())[:1]
+    ]
+    del found[_MOST_FITS // 2 : -_MOST_FITS // 2]
+    return found
 
 
 def margins(advisor: Advisor, params: Values) -> dict[str, tuple[float, ...]]:

@@ -11,10 +11,12 @@ import numpy as np
 from safe_tuner.experiments.benchmarks.yardstick.habits import STEP_OPTIMA, step_case
 from safe_tuner.experiments.benchmarks.yardstick.population import (
     LINEAR,
+    MORE_ROUGH,
     OPTIMA,
     ROUGH,
     Case,
     case,
+    stored_optima,
 )
 from safe_tuner.storage.text import write_text
 
@@ -49,10 +51,11 @@ def safe_optimum(declared: Case, is_stored: bool = True) -> dict[str, Any]:
 
 
 def store(path: Path, cases: Iterable[Case]) -> None:
-    lines = [f"{json.dumps(c.name)}: {json.dumps(safe_optimum(c, path.exists()))}" for c in cases]
+    known = stored_optima(path) if path.exists() else {}
+    lines = [f"{json.dumps(c.name)}: {json.dumps(safe_optimum(c, c.name in known))}" for c in cases]
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    store(OPTIMA, map(case, LINEAR + ROUGH))
+    store(OPTIMA, map(case, LINEAR + ROUGH + MORE_ROUGH))
     store(STEP_OPTIMA, map(step_case, LINEAR))

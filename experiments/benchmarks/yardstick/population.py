@@ -26,6 +26,11 @@ LINEAR = list(PROCESSES)
 _REPEATED = [name for index, name in enumerate(LINEAR) if index // 3 % 3 == 0]
 ROUGH = [f"{name} {FLAWS[index % len(FLAWS)]}" for index, name in enumerate(_REPEATED)]
 HELD_OUT = [name for name in LINEAR + ROUGH if name.partition(" ")[0] in LINEAR[2::3]]
+# So that the held-out rough loops are enough to judge a twin: each of their processes, flawed anew.
+MORE_ROUGH = [
+    f"{process} {FLAWS[(FLAWS.index(flaw) + 2) % len(FLAWS)]}"
+    for process, _, flaw in (name.partition(" ") for name in ROUGH if name in HELD_OUT)
+]
 DEVELOPMENT = [name for name in LINEAR + ROUGH if name not in HELD_OUT]
 
 

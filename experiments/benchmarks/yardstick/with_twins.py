@@ -12,6 +12,7 @@ from safe_tuner.experiments.benchmarks.yardstick.loop import Log, Loop
 from safe_tuner.experiments.benchmarks.yardstick.population import (
     HELD_OUT,
     LINEAR,
+    MORE_ROUGH,
     ROUGH,
     STYLES,
     Case,
@@ -23,6 +24,7 @@ from safe_tuner.study.trial import Values
 from safe_tuner.study.twin import MARGINS
 from safe_tuner.tuning.tuner import Tuner
 
+_ALL = LINEAR + ROUGH + MORE_ROUGH
 # In pairs, since PI and PID loops take turns.
 _MISLED = [name for index, name in enumerate(HELD_OUT) if index % 8 < 2]
 _TWO_THIRDS = [name for index, name in enumerate(HELD_OUT) if name in LINEAR and index % 6 < 4]
@@ -31,7 +33,7 @@ _DEVELOPED = [name for name in LINEAR if name not in HELD_OUT]
 
 def _with_logs(declared: Case, run: Run) -> Document:
     """The styles take turns, since a range hardly changes the trials."""
-    style = STYLES[(LINEAR + ROUGH).index(run.case) // 2 % len(STYLES)]
+    style = STYLES[_ALL.index(run.case) // 2 % len(STYLES)]
     tuner = Tuner(**declared.arguments(style), seed=run.seed, twin=declared.twin())
     result = run_study(declared, tuner, run.seed, run.trials, lambda _, log: {"log": log})
     result["measured_violations"] = sum(trial.status != "safe" for trial in tuner.trials)
@@ -43,6 +45,7 @@ def _with_logs(declared: Case, run: Run) -> Document:
     best = tuner._current().best({})
     truth = declared.loop.margins(best.params)
     stated = {name: best.predicted[name] for name in MARGINS if name in best.predicted}
+    result["margins"] = {name: [truth[name], *ends[1:]] for name, ends in stated.items()}
     return result | {"inside": {n: ends.low <= truth[n] <= ends.high for n, ends in stated.items()}}
 
 
@@ -84,14 +87,14 @@ WITH_TWINS = {
     "twin": Benchmark(
         "the yardstick with each trial's log and a learned twin",
         lambda run: _with_logs(case(run.case), run),
-        dict.fromkeys(LINEAR + ROUGH, 20),
+        dict.fromkeys(_ALL, 20),
         ("learned twin",),
         seeds=1,
         groups={
             "linear": LINEAR,
             "linear, held out": [name for name in LINEAR if name in HELD_OUT],
             "rough": ROUGH,
-            "rough, held out": [name for name in ROUGH if name in HELD_OUT],
+            "rough, held out": [name for name in ROUGH if name in HELD_OUT] + MORE_ROUGH,
         },
         figures=_figures,
     ),

@@ -139,7 +139,9 @@ class ClosedLoop:
         inputs = {name: self.run.fine.signals[name].tolist() for name in self.machine.inputs}
         return self.machine.run(gains, inputs, self.conditions, self.offsets, self._dtype)[:2]
 
-    def _run_linear(self, taps: Array, first: Array, added: Array, with_actions: bool) -> tuple[Array, Array]:
+    def _run_linear(
+        self, taps: Array, first: Array, added: Array, with_actions: bool
+    ) -> tuple[Array, Array]:
         """As `_run`, for linear laws with one action, by one division in the frequency domain.
 
         With y and u the changes from the log, y = drift + G u and u = wanted + K y.

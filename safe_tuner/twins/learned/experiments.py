@@ -130,7 +130,11 @@ class Experiments:
         return (alike if len(alike) > 1 else others)[:_TURNS]
 
     def _among(
-        self, trial: Trial, starting: Sequence[Trial], disturbing: Sequence[Trial], chance: float = _CHANCE
+        self,
+        trial: Trial,
+        starting: Sequence[Trial],
+        disturbing: Sequence[Trial],
+        chance: float = _CHANCE,
     ) -> Experiment:
         self.explain([*starting, *disturbing])
         loops = []

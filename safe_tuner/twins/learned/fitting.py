@@ -100,7 +100,9 @@ class Fitting:
     def stable_where_it_ran(self, plants: Plants) -> Plants:
         """A few draws may be unstable under gains that have run well. Others take their places."""
         feedback = self._probe(self._centre)
-        ran = [t[0].record.params for t in self._closed_loop_trials() if t[0].record.status == "safe"]
+        ran = [
+            t[0].record.params for t in self._closed_loop_trials() if t[0].record.status == "safe"
+        ]
         if not (feedback.known and ran):
             return plants
         gains = {name: np.array([params[name] for params in ran]) for name in ran[0]}

@@ -25,6 +25,7 @@ from safe_tuner.twins.learned.experiments import Experiment, Experiments, Trial
 from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.gauging import Gauge
 from safe_tuner.twins.learned.law import Gains
+from safe_tuner.twins.learned.scoring import Batch
 from safe_tuner.twins.learned.selection import Params, Record
 
 _RUNAWAY = 1e3  # times the logged range of a signal
@@ -109,7 +110,13 @@ class Forecast(LogForecast):
         """What the user should know about the logs."""
         odd = [words for n, words in self.left_out.items() if n not in self.manual]
         ringing = self.fitting.ringing if self.fitting else {}
-        return [f"the learned twin leaves out one log: {words}" for words in odd] + [
+        remarks = [f"the learned twin leaves a log out: {words}" for words in odd]
+        if self.fitting and any(not t[0].record.log["action"].size for t in self.fitting.trials):  # type: ignore[index]
+            remarks.append(
+                "a log has no action, so the action is taken to be what the declared controller "
+                "gives. Nothing checks that declaration: log the action if you can"
+            )
+        return remarks + [
             f"the log of trial {number} oscillates, and the model of the plant does not, so the "
             "margins near those gains are taken from that log"
             for number in ringing
@@ -181,6 +188,8 @@ class Forecast(LogForecast):
 
     def plant(self) -> Plant:
         """The plant in an engineer's terms, and how well it fits each log."""
+        if not self.fitting:
+            raise InputError(f"the twin has no model of the plant: {self.declined['*']}")
         fitting, machine = self._fitting, self._experiments.machine
         duration = max(len(run.fine) for run in fitting.plant.runs) * machine.plants.period
         actions = _action_names(len(machine.law.offset))
@@ -191,17 +200,31 @@ class Forecast(LogForecast):
             )
             fits = {
                 trial[0].record.number: reruns.explained_share(trial, response, machine.signals)
-                for trial, response in self.over_the_logs
+                for trial, response in self._over_the_logs
             }
         return replace(plant, fits=fits, left_out=dict(fitting.left_out))
 
     @cached_property
-    def over_the_logs(self) -> list[tuple[Trial, reruns.Batch]]:
+    def _over_the_logs(self) -> list[tuple[Trial, Batch]]:
         """Each trial that was run as it says, with what the model alone makes of it."""
         trials = [t for t in self._fitting.trials if t[0].manual or not t[0].trouble]
         trials.sort(key=lambda trial: trial[0].record.number)
         with quietly():
             return list(zip(trials, reruns.undisturbed(self._experiments, trials), strict=True))
+
+    def fits(self) -> dict[int, tuple[Array, dict[str, tuple[Array, Array]]]]:
+        """Trial -> its times, and for each signal the log and the model's response."""
+        signals = self._experiments.machine.signals
+        return {
+            run.record.number: (
+                run.logged.dt * np.arange(len(run.logged)),
+                {
+                    n: (run.logged.signals[n], np.median(batch.signals[n][:, 0], axis=0))
+                    for n in signals
+                },
+            )
+            for (run, *_), batch in self._over_the_logs
+        }
 
     def reruns(self) -> dict[int, dict[str, Rerun]]:
         """See `LogForecast`."""

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from safe_tuner.controllers import PID
 from safe_tuner.identification.series import Array, rms
 from safe_tuner.twins.learned import mismatch
-from safe_tuner.twins.learned.law_variants import RULE, RULES, Variant
-from safe_tuner.controllers import PID
 from safe_tuner.twins.learned.clock import Run, jumps
 from safe_tuner.twins.learned.law import Law, side_by_side
+from safe_tuner.twins.learned.law_variants import RULE, RULES, Variant
 
 _EXACT = 1e-3  # of the action's spread
 _FAR_OFF, _MOST_TRIED = 0.3, 5

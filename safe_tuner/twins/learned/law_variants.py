@@ -53,7 +53,9 @@ class Variant:
 
         def integral(kind: str, before: Any, grown: Any, direct: Any) -> Any:
             if kind == "own":
-                return _clip(grown, np.minimum(low - direct, before), np.maximum(high - direct, before))
+                return _clip(
+                    grown, np.minimum(low - direct, before), np.maximum(high - direct, before)
+                )
             if kind == "rests":
                 return np.where(_clip(direct + grown, low, high) == direct + grown, grown, before)
             if kind == "none":
@@ -62,7 +64,9 @@ class Variant:
             return np.where(integrates, _clip(grown, low - beside, high - beside), grown)
 
         integrates = gains[ki] != 0
-        resting = kinds == "rests"  # It gives the action that it wanted, and then forgets the growth.
+        resting = (
+            kinds == "rests"
+        )  # It gives the action that it wanted, and then forgets the growth.
         first, *others = ((kind, kinds == kind) for kind in np.unique(kinds).tolist())
 
         def act(observation: Any) -> Any:
@@ -70,7 +74,9 @@ class Variant:
             grown, direct = free._integral, wanted - free._integral
             free._integral = integral(first[0], before, grown, direct)
             for kind, where in others:
-                free._integral = np.where(where, integral(kind, before, grown, direct), free._integral)
+                free._integral = np.where(
+                    where, integral(kind, before, grown, direct), free._integral
+                )
             return _clip(np.where(resting, wanted, direct + free._integral), low, high)
 
         return act
