@@ -14,6 +14,7 @@ nav:
       - Troubleshooting: troubleshooting.md
   - Twins:
       - Learned from logs: twins.md
+      - The plant: plant.md
       - Simulators and earlier studies: simulators.md
   - Reference:
       - The tuner: tuner.md

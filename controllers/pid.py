@@ -134,8 +134,8 @@ class RunningPID:
         ]
         self._dt, self._filter = loop.dt, pid._filter
         low, high = (
-            end.astype(np.result_type(kp)) if end.ndim else float(end)
-            for end in (np.asarray(loop.low[0]), np.asarray(loop.high[0]))
+            end.astype(np.result_type(kp, np.float32)) if np.ndim(end) else float(end)
+            for end in (loop.low[0], loop.high[0])
         )
         self._low = _clip(low, pid._limits[0], math.inf)
         self._high = _clip(high, -math.inf, pid._limits[1])
@@ -149,40 +149,42 @@ class RunningPID:
         self._rate: Any = 0.0
         self._kept = 1.0  # the share of the integral that outlasts a step
         self._last: tuple[Any, Any, list[Any]] | None = None
-        self._excess: Any = 0.0
+        self._wanted: tuple[Any, Any, Any, Any] = _clip(0.0, self._low, self._high), 0.0, 0.0, None
+        self._direction = self._kp + self._ki * self._dt
 
     def __call__(self, observation: Any, command: Any = 0.0, blocked: Any = None) -> Any:
         """In a cascade, `command` adds to the set-point, and `blocked` is the inner loop's."""
-        value, goal = self._signal(observation), self._setpoint(observation) + command
+        value, goal = self._signal(observation), _plus(self._setpoint(observation), command)
         fed = [read(observation) for _, read in self._feedforward]
         if self._last is not None:
-            change = self._c * (goal - self._last[1]) - (value - self._last[0])
+            change = self._last[0] - value
+            if not _is_zero(self._c):
+                change = change + self._c * (goal - self._last[1])
             self._rate = self._rate + (change - self._rate * self._dt) / (self._filter + self._dt)
         self._last = value, goal, fed
         error = goal - value
-        direct = self._kp * error + self._kd * self._rate + self._at_rest(goal, fed)
+        direct = _plus(self._kp * error + self._kd * self._rate, self._at_rest(goal, fed))
         growth = self._ki * error * self._dt
         if blocked is not None:
             growth = growth * (growth * blocked <= 0)
-        integral, low, high = self._kept * self._integral, self._low, self._high
-        if self._unbounded and blocked is None:
+        integral = self._integral if self._kept == 1 else self._kept * self._integral
+        self._wanted = direct, integral, growth, blocked
+        if self._unbounded:
             self._integral = integral + growth
             return direct + self._integral
-        wanted = direct + integral + growth
-        self._integral = _clip(
-            integral + growth,
-            _clip(low - direct, -math.inf, integral),
-            _clip(high - direct, integral, math.inf),
-        )
-        self._excess = wanted - _clip(wanted, low, high)
-        if blocked is not None:
-            self._excess = self._excess + (self._excess == 0) * blocked
-        return _clip(direct + self._integral, low, high)
+        least, most = _least(self._low - direct, integral), _most(self._high - direct, integral)
+        self._integral = _clip(integral + growth, least, most)
+        return _clip(direct + self._integral, self._low, self._high)
 
     @property
     def blocked(self) -> Any:
         """Positive if a higher set-point would only saturate it more, negative if a lower one."""
-        return self._excess * (self._kp + self._ki * self._dt)
+        direct, integral, growth, inner = self._wanted
+        wanted = direct + integral + growth
+        excess = wanted - _clip(wanted, self._low, self._high)
+        if inner is not None:
+            excess = excess + (excess == 0) * inner
+        return excess * self._direction
 
     def take_over(self, previous: Self) -> None:
         """Go on with the action that holds the load: at zero error the change is bumpless.
@@ -200,10 +202,37 @@ class RunningPID:
 
     def _at_rest(self, goal: Any, fed: list[Any]) -> Any:
         """The action at zero error, without the integral."""
-        action = self._bias + self._kp * (self._b - 1) * goal
+        action = self._bias
+        if not _is_zero(self._b - 1):
+            action = action + self._kp * (self._b - 1) * goal
         for (gain, _), value in zip(self._feedforward, fed, strict=True):
             action = action + gain * value
         return action
+
+
+# A twin runs thousands of these steps on arrays, so terms that do nothing are left out.
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, float) and value == 0
+
+
+def _plus(value: Any, more: Any) -> Any:
+    return value if _is_zero(more) else value + more
+
+
+def _least(one: Any, other: Any) -> Any:
+    return (
+        min(one, other)
+        if isinstance(one, float) and isinstance(other, float)
+        else np.minimum(one, other)
+    )
+
+
+def _most(one: Any, other: Any) -> Any:
+    return (
+        max(one, other)
+        if isinstance(one, float) and isinstance(other, float)
+        else np.maximum(one, other)
+    )
 
 
 def _clip(value: Any, low: Any, high: Any) -> Any:

@@ -46,7 +46,7 @@ class Machine:
         metrics = {"error": IAE("output", "setpoint"), "highest": Peak("output")}
         start = runs[0][0]
         tuner = Tuner(
-            {name: (0, 10 * max(gains[name] for gains, _ in runs)) for name in start},
+            dict.fromkeys(start, (0, 1000)),
             start,
             minimize="error",
             constraints={"highest": AtMost(self.highest)},

@@ -86,7 +86,7 @@ class Advisor:
         return replace(trial, predicted=self.predict(trial.params, context))
 
     def _stay(self, context: Values) -> Values | None:
-        """Under a learned twin, the best gains. It is its doubt that holds the study up, and not theirs."""
+        """The best gains, if a learned twin guides: then it is its doubt that holds a study up."""
         with suppress(InputError, NothingCertified):
             return self.best(context).params if self.guidance and self.guidance.logs else None
         return None

@@ -1,4 +1,4 @@
-"""The twins' forecasts, and the evidence once trials of different experiments are made comparable."""
+"""The twins' forecasts, and the evidence once different experiments are made comparable."""
 
 from itertools import compress
 from operator import and_
@@ -13,7 +13,7 @@ SHORT_LOG = 0.75  # of the usual duration
 
 
 def situation_of(evidence: Evidence, context: Values, store: Store) -> Situation:
-    """Readings of different experiments cannot be ranked yet, so then the latest safe trial leads."""
+    """Different experiments cannot be ranked yet, so among those the latest safe trial leads."""
     definition = evidence.definition
     here = [definition.same(context, trial.context) for trial in evidence.trials]
     safe = list(compress(evidence.trials, map(and_, here, evidence.kept_limits)))

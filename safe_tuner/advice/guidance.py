@@ -130,7 +130,7 @@ class Guidance:
 
     @property
     def knows_the_plant(self) -> bool:
-        """Whether the learned twin is trusted for every metric, so that its last prediction held."""
+        """Whether the learned twin is trusted for every metric: its last prediction held."""
         metrics = self._scalar.evidence.definition.metrics
         return all(
             m in self.trusted and trust.is_trusted(self.records.get((LEARNED, m), []))

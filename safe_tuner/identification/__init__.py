@@ -3,8 +3,9 @@
 It takes arrays, and knows nothing of studies, twins or control laws. `transfer.identify` fits
 transfer functions with dead time: it turns each `recording` into `spectra`, `search`es the
 `family`s of models by `least_squares` under a fitted `noise` spectrum, and finds `upsets` and a
-static `curve`. Where the whole state is logged, `whole_state` fits that instead. Both give `plants`.
-The `observer` finds how a log began and what disturbed it, and `summary` puts a plant into words.
+static `curve`. Where the whole state is logged, `whole_state` fits that instead. Both give
+`plants`. The `observer` finds how a log began and what disturbed it. `summary` puts a plant into
+words.
 
 Shapes name s draws, l logs, p outputs, a inputs, x states, n rows and k frequencies.
 """

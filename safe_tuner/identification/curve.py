@@ -1,4 +1,4 @@
-"""A static curve on each input, in straight pieces: a valve, a dead band, heating against cooling."""
+"""A static curve on each input, in straight pieces: a valve, or heating against cooling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Curve:
 
     @classmethod
     def over(cls, inputs: Sequence[Array]) -> Self:
-        """The knots lie closer where the inputs dwell. One is at 0, where an actuator may switch."""
+        """The knots crowd where the inputs dwell. One is at 0, where an actuator may switch."""
         values, shares = np.hstack(list(inputs)), np.linspace(0, 1, PIECES + 1)
         low, high = np.quantile(values, [0.002, 0.998], axis=1)[..., None]
         dwelling = np.clip(np.quantile(values, shares, axis=1).T, low, high)

@@ -51,7 +51,7 @@ class Model:
 
     @classmethod
     def of(cls, poles: Array, zeros: int, delays: Array, slopes: Array, horizon: float) -> Self:
-        """From poles in s, per sample. The slowest, or the most unstable, make the first section."""
+        """From poles in s, per sample. The slowest or most unstable make the first section."""
         real = sorted(
             (complex(pole.real) for pole in poles if not pole.imag), key=lambda p: -p.real
         )

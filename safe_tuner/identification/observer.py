@@ -1,11 +1,12 @@
 """How a log began, and what disturbed it, according to each draw of the plant.
 
 A Kalman filter follows the log. With its corrections put back in, the plant repeats that log
-exactly, even where it is unstable. So the log can be run again under other inputs, and its start and
-its disturbance can be exchanged for those of another.
+exactly, even where it is unstable. So the log can be run again under other inputs, and its start
+and its disturbance can be exchanged for those of another.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +126,7 @@ class Observer:
         estimates[0, ..., len(logs) : len(logs) + size] = np.eye(size)
         estimates[1:, :, :states] += plants.input_matrix @ plants.arriving(given)
         corrected = self._transition - self._gain @ self._reading
-        for now, following in zip(estimates, estimates[1:], strict=False):
+        for now, following in pairwise(estimates):
             following += corrected @ now
         errors = seen - self._reading @ estimates[:-1]  # (n, s, p, columns)
 
@@ -151,7 +152,7 @@ class Observer:
         return Disturbance(pushes, offsets + innovations * self._scales)
 
     def _steady(self, estimates: Array) -> tuple[Array, Array]:
-        """(n, s, all states) -> what the loads and drifts among them add to the state and outputs."""
+        """(n, s, all states) -> what their loads and drifts add to the state and the outputs."""
         further = estimates[..., self._states :]
         pushes = np.einsum("sxa,nsa->nsx", self._plants.input_matrix, estimates[..., self._loads])
         offsets = np.einsum("spd,nsd->nsp", self._reading[..., self._states :], further)

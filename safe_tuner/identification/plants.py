@@ -128,7 +128,7 @@ class Plants:
         return np.moveaxis(resolvent @ self.input_matrix[:, None], 1, -1) * lateness
 
     def arriving(self, inputs: Array) -> Array:
-        """(lags + n, a, s, m) curved inputs -> the (n, s, a, m) that reach the state in each step."""
+        """(lags + n, a, s, m) curved inputs -> the (n, s, a, m) that arrive in each step."""
         whole, part = np.divmod(self.delays, 1)
         rows = np.arange(self.lags, len(inputs))[:, None, None] - whole.astype(int)
         draw, index = np.indices(whole.shape)

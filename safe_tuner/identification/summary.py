@@ -38,7 +38,9 @@ class Resonance(NamedTuple):
 
 @dataclass(frozen=True)
 class Path:
-    """From one action to one signal: gain (T s + 1).. e^(-dead_time s) / (s^integrators (T s + 1)..).
+    """From one action to one signal.
+
+    It is gain (T s + 1).. exp(-dead_time s) / (s^integrators (T s + 1)..).
 
     Args:
         action: Its name.
@@ -140,7 +142,7 @@ class Plant:
         return control.tf(list(above.values()), list(below.values()))
 
     def to_json(self) -> dict[str, Any]:
-        """As plain dictionaries and lists, with each estimate's `mean`, `low` and `high` by name."""
+        """As plain dictionaries and lists. An estimate has `mean`, `low` and `high`."""
         return _plain(asdict(self))
 
     def sections(self) -> list[tuple[str, list[tuple[str, str]]]]:

@@ -50,7 +50,7 @@ class Foreseen(NamedTuple):
 
 
 def verdicts(models: Models, foreseen: Mapping[int, Foreseen], metric: str) -> list[Verdict]:
-    """For the trials in those rows. A hit is near against the step's effect, the noise and the doubt."""
+    """By row. A hit is near against the change that the step made, the noise and the doubt."""
     evidence, found = models.evidence, []
     definition, trials = evidence.definition, evidence.compared
     limit = models.limits.get(metric)

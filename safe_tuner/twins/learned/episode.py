@@ -19,7 +19,8 @@ StoredLog = dict[str, Array]
 class Episode:
     """Row t holds what the controller read, the action that it gave, and the reward for that.
 
-    There are no actions if none was logged. A row stands for `stride` of the machine's own samples. `mended` marks rows that were filled in.
+    A row stands for `stride` of the logger's samples. `mended` marks rows that were filled in.
+    `actions` is empty if none was logged.
     """
 
     dt: float
@@ -34,6 +35,12 @@ class Episode:
 
     def stacked(self, names: Sequence[str]) -> Array:
         return np.array([self.signals[name] for name in names])
+
+    def holds(self, names: Sequence[str]) -> Array:
+        """(stretches, 2): the first row of each in which those signals stand still, and its end."""
+        moves = np.diff(self.stacked(names).reshape(-1, len(self))).any(axis=0)
+        edges = np.concatenate([[0], np.flatnonzero(moves) + 1, [len(self)]])
+        return np.column_stack([edges[:-1], edges[1:]])
 
     def thinned(self, factor: int) -> Self:
         """Every `factor`-th row, after the same low-pass filter on every column."""

@@ -90,7 +90,11 @@ class Experiments:
             return self._among(self.trials[0], self.trials[:_TURNS], self.trials[:_TURNS])
         episode, inputs = trial[0].logged, self.machine.inputs
         if any(np.ptp(episode.signals[name]) for name in inputs):
-            return self._from_rest(trial)
+            return (
+                self.again(trial)
+                if all(map(self._begins_at_rest, trial))
+                else self._from_rest(trial)
+            )
         alike = [t for t in self.trials if same_inputs(episode, t[0].logged, inputs)]
         alike = alike[: len(self.machine.plants)]
         return self._among(trial, alike, alike, chance=1.0)
@@ -148,6 +152,15 @@ class Experiments:
             offsets = np.array([began[draw % len(began)][0].offset for draw in draws]).T[..., None]
             loops.append(ClosedLoop(self.machine, run, given, offsets))
         return Experiment(trial, loops)
+
+    def _begins_at_rest(self, run: Run) -> bool:
+        """Whether the signals stand still, but for noise, for a while before the inputs move."""
+        first = int(run.logged.holds(self.machine.inputs)[0, 1])
+        signals = run.logged.stacked(self.machine.signals)
+        allowed = _SAME_START * np.ptp(signals, axis=1) + 6 * series.white_noise(signals)
+        return first > 0.05 * len(run.logged) and bool(
+            (np.ptp(signals[:, :first], axis=1) < allowed).all()
+        )
 
     def _from_rest(self, trial: Trial) -> Experiment:
         """The loop first settles at the first set-point, under the trial's own gains."""

@@ -107,7 +107,7 @@ class Feedback:
         )
 
     def _probe(self, table: Array, shake: Array | float) -> tuple[Array, Array, Array]:
-        """For each row of gains both kinds of taps and its replay; and the first row's when shaken."""
+        """For each row of gains both kinds of taps and a replay; and the first row's, shaken."""
         count, each = len(table), 1 + 2 * len(self._signals)
         owners = np.append(np.repeat(np.arange(count), each), 0)
         records = {n: np.tile(v, (len(owners), 1)) for n, v in self._episode.signals.items()}

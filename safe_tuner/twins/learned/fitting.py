@@ -119,11 +119,11 @@ class Fitting:
         settled: list[Array] = []
         for run, *_ in self._closed_loop_trials():
             episode = run.logged
-            moves = np.diff(episode.stacked(self._given).reshape(-1, len(episode))).any(axis=0)
-            edges = np.concatenate([[0], np.flatnonzero(moves) + 1, [len(episode)]])
-            for end, rows in zip(edges[1:], np.diff(edges), strict=True):
-                if rows > 0.15 * len(episode) or end == len(episode):
-                    settled.append(episode.actions[:, end - rows // 10 - 1 : end].mean(axis=1))
+            for begin, end in episode.holds(self._given):
+                if end - begin > 0.15 * len(episode) or end == len(episode):
+                    settled.append(
+                        episode.actions[:, end - (end - begin) // 10 - 1 : end].mean(axis=1)
+                    )
         return plants.linearised(self._centre.logged.actions, np.array(settled).T)
 
     def _runs(self, record: Record, episodes: Sequence[Episode]) -> list[Run]:

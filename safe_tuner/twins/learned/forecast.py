@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,12 +34,23 @@ _BOLDER = 1.6  # times the best gains: where else to look for the hardest experi
 _MOST_HARDEST, _HARDER = 3, 0.05  # Each leaves that share less margin than those before it.
 _HELD_OUT_DRAWS, _PLAIN_DRAWS = 4, 24
 
+Readings = dict[str, Array]  # by metric, one for each draw
+
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """One thread, since the products are small; and no warnings, since unstable loops overflow."""
     with one_thread(), np.errstate(all="ignore"):
         yield
+
+
+class _Rehearsal(NamedTuple):
+    """Each trial's `own` readings, and those of the `logged` experiments at other gains."""
+
+    own: list[Readings]
+    logged: list[Experiment]
+    at_best: list[Readings]
+    at_bolder: list[Readings]
 
 
 @dataclass(frozen=True)
@@ -230,11 +242,11 @@ class Forecast(LogForecast):
         """See `LogForecast`."""
         if not self.fitting or self._is_one_experiment:
             return {}
-        trials = [trial for trial in self.fitting.trials if not trial[0].manual]
         with quietly():
-            self._experiments.explain(trials)
-            found = self._compared([self._experiments.foreseen(trial) for trial in trials])
-        return {trial[0].record.number: own for trial, own in zip(trials, found, strict=True)}
+            found = self._compared(
+                [t[0].record.params for t in self._automatic], self._rehearsal.own
+            )
+        return {t[0].record.number: own for t, own in zip(self._automatic, found, strict=True)}
 
     def rerun(self, params: Params, log: Log) -> dict[str, Rerun]:
         """See `LogForecast`.
@@ -250,7 +262,9 @@ class Forecast(LogForecast):
                 and self._experiments.alike(experiment.trial, self._reference.trial)
             ):
                 return {}
-            return self._compared([experiment])[0]
+            return self._compared(
+                [params], reruns.metrics([experiment], [params], self._simulated)
+            )[0]
 
     def held_out(self, number: int) -> dict[str, list[float]]:
         """See `LogForecast`.
@@ -301,21 +315,36 @@ class Forecast(LogForecast):
         trials = self._experiments.trials
         return all(self._experiments.alike(self._reference.trial, trial) for trial in trials)
 
+    @property
+    def _automatic(self) -> list[Trial]:
+        return [trial for trial in self._fitting.trials if not trial[0].manual]
+
+    @cached_property
+    def _rehearsal(self) -> _Rehearsal:
+        """In one run through time, since that costs much the same for one loop as for many."""
+        experiments, trials = self._experiments, self._automatic
+        experiments.explain(trials)
+        own = [experiments.foreseen(trial) for trial in trials]
+        logged = [self._reference, *map(experiments.again, experiments.trials)]
+        best = experiments.trials[0][0].record.params
+        bolder = {name: _BOLDER * value for name, value in best.items()}
+        params = (
+            [t[0].record.params for t in trials] + [best] * len(logged) + [bolder] * len(logged)
+        )
+        found = reruns.metrics(own + 2 * logged, params, self._simulated)
+        return _Rehearsal(
+            found[: len(own)], logged, found[len(own) : -len(logged)], found[-len(logged) :]
+        )
+
     @cached_property
     def _hardest(self) -> list[Experiment]:
         """The logged experiments that come nearest each limit, at the best gains or bolder ones."""
         if self._is_one_experiment:
             return []
-        experiments = self._experiments
-        experiments.explain(experiments.trials)
-        logged = [self._reference, *map(experiments.again, experiments.trials)]
-        best = experiments.trials[0][0].record.params
-        bolder = {name: _BOLDER * value for name, value in best.items()}
-        gauges = {name: gauge for name, gauge in self._simulated.items() if name in self.limits}
-        found = reruns.metrics(2 * logged, [best] * len(logged) + [bolder] * len(logged), gauges)
+        _, logged, at_best, at_bolder = self._rehearsal
         chosen = [0]
-        for part in (found[: len(logged)], found[len(logged) :]):
-            for name in gauges:
+        for part in (at_best, at_bolder):
+            for name in (name for name in self._simulated if name in self.limits):
                 margins = np.array([np.median(self._margin(name, each[name])) for each in part])
                 so_far = margins[chosen].min()
                 if margins.min() < so_far - _HARDER * abs(so_far):
@@ -332,9 +361,9 @@ class Forecast(LogForecast):
         except (Declined, np.linalg.LinAlgError):
             return None
 
-    def _compared(self, experiments: Sequence[Experiment]) -> list[dict[str, Rerun]]:
-        params = [experiment.trial[0].record.params for experiment in experiments]
-        own = reruns.metrics(experiments, params, self._simulated)
+    def _compared(
+        self, params: Sequence[Params], own: Sequence[Readings]
+    ) -> list[dict[str, Rerun]]:
         gains = {name: [each[name] for each in params] for name in params[0]}
         standard = self.draws(gains, list(self._simulated)) if self._simulated else {}
         return [
@@ -366,7 +395,7 @@ def _action_names(count: int) -> list[str]:
 def _simulate(
     experiment: Experiment, gains: Gains, gauges: Mapping[str, Gauge], stable: Array
 ) -> dict[str, Array]:
-    """(s, m) for each gauge. It also clears `stable` where a loop runs away, as a saturating one can."""
+    """(s, m) for each gauge. It clears `stable` where a loop runs away, as a saturating one can."""
     worthwhile = np.flatnonzero(stable.any(axis=0) & bool(gauges))
     chosen = {name: column[worthwhile] for name, column in gains.items()}
     values = {name: np.full((len(experiment.loops), *stable.shape), np.nan) for name in gauges}

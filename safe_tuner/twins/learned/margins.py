@@ -16,7 +16,7 @@ _SHARP = 0.15  # A pole with less damping gets frequencies of its own.
 
 
 class Contour:
-    """The upper half of the Nyquist contour, for a log of some `length` and plants with `poles` in z.
+    """The upper half of the Nyquist contour, for a log of some `length` and `poles` in z.
 
     Attributes:
         points: As log z.
@@ -68,7 +68,7 @@ def is_stable(characteristic: Array) -> Array:
 
 
 def peak_sensitivity(difference: Array) -> Array:
-    """The largest |1 / (1 + L)|. A sharp peak falls between samples, on the chord that joins them."""
+    """The largest |1 / (1 + L)|. A sharp peak falls between two samples, on their chord."""
     at, last = np.abs(difference).argmin(axis=-1, keepdims=True), difference.shape[-1] - 1
     near = np.take_along_axis(difference, at, -1)
     chords = np.take_along_axis(difference, (at + np.array([-1, 1])).clip(0, last), -1) - near
@@ -77,7 +77,7 @@ def peak_sensitivity(difference: Array) -> Array:
 
 
 def gain_and_phase_margins(loop_gain: Array) -> tuple[Array, Array]:
-    """The factor by which a stable loop's gain may rise or fall, and its phase margin in degrees."""
+    """The factor by which a stable loop's gain may rise or fall, and its phase margin (degrees)."""
     shape, gain = loop_gain.shape[:-1], loop_gain.reshape(-1, loop_gain.shape[-1])
 
     rows, at = _changes(gain.imag > 0)

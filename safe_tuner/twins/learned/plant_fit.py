@@ -142,8 +142,8 @@ def _most_telling(runs: Sequence[Run]) -> list[Run]:
 
 def _recording(law: Law, run: Run, signals: Sequence[str], commands: Sequence[str]) -> Recording:
     episode = run.fine
-    moved = episode.actions if run.manual else episode.stacked(commands).reshape(-1, len(episode))
-    times = episode.dt * (np.flatnonzero(np.diff(moved).any(axis=0)) + 1)
+    by_hand = np.flatnonzero(np.diff(episode.actions).any(axis=0)) + 1
+    times = episode.dt * (by_hand if run.manual else episode.holds(commands)[1:, 0])
     rest = None
     if not run.trouble and (not len(times) or len(episode.actions) > 1):
         rest = _action_at_rest(law, run)

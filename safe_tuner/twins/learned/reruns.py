@@ -55,9 +55,8 @@ def unexplained_ringing(
     machine, found = experiments.machine, []
     for trial in trials:
         episode = trial[0].logged
-        moves = np.diff(episode.stacked(machine.inputs).reshape(-1, len(episode))).any(axis=0)
-        edges = np.concatenate([[0], np.flatnonzero(moves) + 1, [len(episode)]])
-        longest = slice(*edges[np.diff(edges).argmax() :][:2])
+        holds = episode.holds(machine.inputs)
+        longest = slice(*holds[np.diff(holds).argmax()])
         for name in machine.signals if longest.stop - longest.start >= 20 else ():
             values = episode.signals[name]
             if (damping := ringing.damping_of(values[longest], np.ptp(values))) is not None:
