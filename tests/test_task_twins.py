@@ -61,7 +61,7 @@ def test_told_results_for_a_built_in_task_bring_no_warning(cli):
         ('"learned"', '"lerned"', "did you mean 'learned'"),
         ('"learned"', '"learned"\nrange = [0, 1]', "did you mean 'action_range'"),
         ('"learned"', '"learned"\naction_range = [1, 0]', "lowest, highest"),
-        ('action = "CV"', "", "needs the controller's output"),
+        ('"learned"', '"learned"\nperiod = 0', "period"),
         ('output = "PV"', 'outptu = "PV"', "signal of [log]: 'output'"),
         ("[twin]", '[[twin]]\nuse = "learned"\n[[twin]]', "one LearnedTwin"),
     ],

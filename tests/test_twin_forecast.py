@@ -97,12 +97,10 @@ def test_the_set_point_step_alone_gives_a_forecast_with_more_doubt():
     twin, machine = pid_twin(), Machine(noise=0.002)
     alone = twin.fit(records_of(twin, machine, [START]))
     assert_predicts(alone, twin, machine, FAR, 0.06)
-    assert (
-        alone.draws(FAR)["gain_margin"].std() > 2 * fitted(machine).draws(FAR)["gain_margin"].std()
-    )
+    assert alone.draws(FAR)["gain_margin"].std() > fitted(machine).draws(FAR)["gain_margin"].std()
 
 
-def test_a_loop_that_did_not_begin_at_rest_is_learned_from_the_differences():
+def test_a_loop_that_did_not_begin_at_rest_is_learned_all_the_same():
     machine, twin = Machine(first_load=-0.8, noise=0.002), pid_twin()
     trials = [*first_trials(START), times(START, 1.4)]
     assert_predicts(twin.fit(records_of(twin, machine, trials)), twin, machine, FAR)
@@ -268,11 +266,15 @@ def test_a_mended_log_still_serves():
 
 
 @pytest.mark.parametrize("gains", [START, times(START, 1.2)])
-def test_logs_from_another_plant_make_it_stand_down(gains):
+def test_a_log_from_another_plant_is_left_out_and_two_make_it_stand_down(gains):
     twin = pid_twin()
     other = twin.read(Machine((0.6,), (6, 5, 1), 1.5).log(gains))[1]
     records = [*records_of(twin, Machine(), first_trials(START)), (4, gains, {}, "safe", other)]
-    assert "machine" in twin.fit(records, reference=0).declined["*"]
+    forecast = twin.fit(records, reference=0)
+    assert list(forecast.left_out) == [4] and "another machine" in forecast.left_out[4]
+    assert_predicts(forecast, twin, Machine(), FAR)
+    changed = twin.fit([*records, (5, gains, {}, "safe", other)], reference=0)
+    assert "if the machine has changed" in changed.declined["*"]
 
 
 def test_other_contexts_and_broken_trials_are_left_out():

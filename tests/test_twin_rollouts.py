@@ -88,9 +88,11 @@ def test_random_starts_are_no_obstacle_where_the_whole_state_is_logged(noise):
     assert forecast.draws(far)["error"].std() == pytest.approx(np.std(errors), rel=0.2)
 
 
-def test_random_starts_with_a_hidden_state_make_it_stand_down():
-    forecast = forecast_of(cart(Cart(scatter=0.5, lag=0.3)), short_steps(START))
-    assert "do not repeat" in forecast.declined["*"]
+def test_random_starts_with_a_hidden_state_are_no_obstacle_either():
+    env, far = Cart(scatter=0.5, lag=0.3), times(START, 1.6, 2.0)
+    forecast, same_starts = forecast_of(cart(env), short_steps(START), draws=18), cart(env)
+    errors = [same_starts(far)["error"] for _ in range(3)]
+    assert forecast.draws(far)["error"].mean() == pytest.approx(np.mean(errors), rel=0.05)
 
 
 def test_several_episodes_with_a_hidden_state_and_a_function_of_the_observation():

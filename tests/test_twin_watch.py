@@ -70,9 +70,10 @@ def test_a_study_that_is_only_asked_and_told_gets_every_picture(tmp_path):
     mean, low, high = best.predicted["phase_margin"]
     assert f"{mean:.3g} [{low:.3g}, {high:.3g}] at least 45" in text
     assert "Asked, and not yet told" in text
+    assert re.search(r"The plant From action to output gain (2|1.9\d|2.0\d) \[", text)
     assert "controller: pid with signal = output" in text
     assert not set('{}"') & set(text)
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 9
+    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 10
     assert len(tuner.history) == 5
 
 
@@ -178,6 +179,7 @@ def test_another_set_point_and_a_crash_are_shown_as_what_they_are(tmp_path, scen
     words(tuner, tmp_path)
     drawn = {scene["title"].partition(":")[0]: scene for scene in scenes["response"]}
     assert not drawn["Trial 3"]["note"]
-    assert any("inputs of trial" in s["note"] for t, s in drawn.items() if "Trial 4" in t)
+    (late,) = (s["panels"][0] for title, s in drawn.items() if "Trial 4" in title)
+    assert late["band"][0] == pytest.approx(late["measured"], abs=0.03)
     assert drawn["Trial 5, failed"]["panels"][0]["measured"].tolist() == runaway["output"]
     assert twin_pictures.response(drawn["Trial 5, failed"]).startswith(PNG[:4])

@@ -4,6 +4,7 @@ from scipy.signal import lfilter
 
 from safe_tuner.controllers import PID
 from safe_tuner.experiments.benchmarks.outside import OUTSIDE
+from safe_tuner.experiments.benchmarks.yardstick.habits import HABITS, step_case
 from safe_tuner.experiments.benchmarks.yardstick.population import HELD_OUT, LINEAR, ROUGH, case
 from safe_tuner.experiments.benchmarks.yardstick.processes import PROCESSES, Process
 from safe_tuner.experiments.benchmarks.yardstick.study import figures, run_study
@@ -82,3 +83,22 @@ def test_the_outside_tasks_give_their_reference_values(name, simulator, cost):
     pytest.importorskip(simulator)
     plant = OUTSIDE[name]
     assert plant.simulate(**plant.arguments()["start"])["cost"] == pytest.approx(cost, rel=1e-3)
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_a_habit_changes_the_recording_and_not_the_plant(habit):
+    declared, how = step_case("7-6", habit), HABITS[habit]
+    rng, step = np.random.default_rng(0), declared.loop.step
+    first, second = (declared.record(declared.start, number, rng) for number in (1, 2))
+    moves = [np.diff(log["setpoint"]).sum() / step for log in (first, second)]
+    assert (moves[0] * moves[1] < 0) == how.up_and_down and 0.5 <= abs(moves[1]) <= 1.5
+    assert len(first["time"]) == 600 // how.every and ("action" in first) == how.logs_action
+    before = np.abs(first["output"] - first["setpoint"])[: 60 // how.every].mean() / step
+    assert (before < 0.003) == (not (how.not_at_rest or how.drifting_load))
+    truth, read = declared.score(declared.start), declared.twin().read(first)[0]
+    if not (how.not_at_rest or how.drifting_load):
+        assert read["error"] == pytest.approx(moves[0] * truth["error"], rel=0.04)
+    assert declared.may_be_best(declared.optimum["params"])
+    assert declared.score(declared.optimum["params"])["error"] == pytest.approx(
+        declared.optimum["error"]
+    )

@@ -38,7 +38,7 @@ def _tuner(problem: Problem, run: Run, lines: int = 0, grid: int = 0) -> Tuner:
         grid=grid if name in ("safeopt", "stageopt") else 0,
         lipschitz=float(option[2:]) if option.startswith("L=") else None,
     )
-    arguments = problem.arguments | {"method": method, "seed": run.seed}
+    arguments: dict[str, Any] = problem.arguments | {"method": method, "seed": run.seed}
     if option.startswith("shrinking beta="):
         arguments |= {"beta": float(option.partition("=")[2]), "safety": Safety(self_checks=False)}
     return unconstrained_mes(arguments) if name == "mes" else Tuner(**arguments)
@@ -55,10 +55,12 @@ def _on(make: Callable[[Run], Problem], **search: int) -> Callable[[Run], Docume
 def _task(run: Run) -> Document:
     name, _, variant = run.case.partition(" ")
     problem = task_problem(Task.load(name), noisy="noise" in variant)
-    declared = {"noise": problem.noise({})} if variant == "declared noise" else {}
+    arguments = dict(problem.arguments)
+    if variant == "declared noise":
+        arguments["noise"] = problem.noise({})
     twin = LearnedTwin.of(problem.truth) if run.method == _TWIN else None  # type: ignore[arg-type]
     method = "ise" if variant == "mapped" else "ise-bo"
-    tuner = Tuner(**problem.arguments | declared, method=method, seed=run.seed, twin=twin)
+    tuner = Tuner(**arguments, method=method, seed=run.seed, twin=twin)
     result = run_study(problem, tuner, run.seed, run.trials)
     truth = problem.task and problem.task.truth()
     return result | (coverage(tuner, truth["margins"]) if truth else {})

@@ -29,7 +29,7 @@ from safe_tuner.experiments.benchmarks.problem import Problem, plant_problem
 from safe_tuner.experiments.benchmarks.stopwatch import Stopwatch
 from safe_tuner.experiments.benchmarks.study_run import run_study
 from safe_tuner.experiments.benchmarks.truth import problem_named
-from safe_tuner.models.space import Array, Space
+from safe_tuner.models.space import Space
 from safe_tuner.rollout import IAE, Overshoot
 from safe_tuner.rollout.controller import Loop
 from safe_tuner.study import checks
@@ -183,7 +183,7 @@ def _steps(repeats: int) -> list[Row]:
     ]
 
 
-def _pid_log(gains: Values, step: float, rows: int, limit: float, seed: int) -> dict[str, Array]:
+def _pid_log(gains: Values, step: float, rows: int, limit: float, seed: int) -> dict[str, Any]:
     """20 s with a set-point step, on lags of 1 s and 0.5 s with a dead time of 0.2 s."""
     dt, delay = 20 / rows, rows // 100
     goals = step * (np.arange(rows) >= rows // 10)

@@ -9,4 +9,5 @@ def unconstrained_mes(arguments: dict[str, Any]) -> Tuner:
     """A study with no constraints, in which the whole box counts as safe."""
     objective = arguments.get("maximize") or arguments["minimize"]
     own = {part: {objective: arguments[part][objective]} for part in ("priors", "noise")}
-    return Tuner(**arguments | own | {"constraints": {}})
+    changed: dict[str, Any] = arguments | own | {"constraints": {}}
+    return Tuner(**changed)

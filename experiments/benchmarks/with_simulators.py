@@ -60,7 +60,7 @@ def _sister(declared: Case, rng: np.random.Generator) -> Case:
 
 def _on_the_yardstick(run: Run) -> Document:
     declared, rng = case(run.case), _rng(run)
-    arguments = declared.arguments("generous") | {"seed": run.seed}
+    arguments: dict[str, Any] = declared.arguments("generous") | {"seed": run.seed}
     with tempfile.TemporaryDirectory() as folder:
         twin: Simulator | EarlierStudy | None = None
         if run.method == "earlier study":

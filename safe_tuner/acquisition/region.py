@@ -120,4 +120,5 @@ def _lattice(size: int, dimensions: int) -> Array:
     ratio = 2.0
     for _ in range(60):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
-    return (0.5 + np.outer(np.arange(size), ratio ** -np.arange(1.0, dimensions + 1))) % 1
+    steps: Array = ratio ** -np.arange(1, dimensions + 1, dtype=np.float64)
+    return np.asarray((0.5 + np.outer(np.arange(size), steps)) % 1, np.float64)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,9 @@ class Advisor:
             consultation = Consultation(self.evidence, context, store)
             self.evidence = consultation.evidence
         self.definition = self.evidence.definition
-        scales = find_scales(self.evidence, consultation and consultation.forecasts.get(LEARNED))
+        scales = find_scales(
+            self.evidence, consultation.forecasts.get(LEARNED) if consultation else None
+        )
         self.space, self._probe = scales.space, scales.probe
         self.models = (builder or ModelBuilder(definition)).build(self.evidence, self.space)
         self._best: dict[tuple[float, ...], Best] = {}
@@ -175,7 +178,9 @@ class Advisor:
         carried = self.evidence.carried
         values = np.array([carried.get(t.number, t.metrics)[name] for t in trials])
         best = trials[int(np.argmax(np.where(exact, objective.warp.to_latent(values), ranks)))]
-        fields = vars(best.copy()) | {"predicted": self.predict(best.params, context)}
+        fields: dict[str, Any] = vars(best.copy()) | {
+            "predicted": self.predict(best.params, context)
+        }
         return Best(**fields, objective=name)
 
     def safe_params(self, context: Values) -> Values:

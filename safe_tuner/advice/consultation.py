@@ -38,7 +38,7 @@ class Consultation:
         self.forecasts = {name: twin.forecast(situation) for name, twin in definition.twins.items()}
         learned = self.forecasts.get(LEARNED)
         self.logs = learned if isinstance(learned, LogForecast) else None
-        self.reruns = self.logs.reruns() if self.logs else {}
+        self.reruns: dict[int, dict[str, Rerun]] = self.logs.reruns() if self.logs else {}
         without = {trial.number for trial in situation.trials if self._says_nothing(trial)}
         compared = {
             trial.number: carried(definition, trial.metrics, self.reruns[trial.number])

@@ -99,7 +99,7 @@ class Guidance:
 
     def troubles(self) -> list[str]:
         """What the user can mend, or must know: a twin that stands down, a margin unchecked."""
-        found = list(self.logs.remarks) if self.logs else []
+        found: list[str] = list(self.logs.remarks) if self.logs else []
         # After the start alone, a twin may simply need a second log.
         if not np.ptp(self._scalar.points, axis=0).any() and self._logged():
             return found
@@ -214,8 +214,8 @@ class Guidance:
     def _guided(self) -> Models:
         scalar, objective = self._scalar, self._scalar.evidence.definition.objective or ""
         guides, limits, strides = dict(self.trusted), dict(scalar.limits), {}
-        if self.logs and not any(record for (t, _), record in self.records.items() if t == LEARNED):
-            # Until it is tested it earns no stride, but it may choose a short step.
+        if self.logs and len(np.unique(scalar.points[self._rows], axis=0)) == 1:
+            # Until it is tested it earns no stride, but it may choose the first short step.
             guides = dict.fromkeys(self._offered(LEARNED), LEARNED) | guides
         for metric, twin in guides.items():
             # A flat limit is easy to predict, so the objective must bear the twin out as well.

@@ -52,7 +52,7 @@ class Noise:
         for turn in range(_ROUNDS):
             total = sizes[:, :1] + RESOLUTION**2 + coloured()
             up, down = power / total**2, freedom / total
-            if turn % 3 == 2:
+            if turn % 2:
                 # As if each log had two more frequencies that are just as usual.
                 over, under = ((part * coloured()).sum(axis=(1, 2)) for part in (up, down))
                 excess = excess * ((over + 2 / excess.ravel()) / (under + 2))[:, None, None]

@@ -7,7 +7,8 @@ which is left out. Time counts in samples of the model, and frequencies are radi
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +39,9 @@ class Cut:
     at_rest: bool = False
     skipped: int = 0
     upsets: tuple[float, ...] = ()
+
+    def moved(self, rows: float) -> "Cut":
+        return replace(self, upsets=tuple(row + rows for row in self.upsets))
 
 
 class Spectra:
@@ -98,10 +102,7 @@ class Spectra:
         self.all_deltas = np.append(self.beyond, self.delta)
         self.earlier = np.expm1(-1j * self.frequencies)  # 1 / z - 1
         self._delayed: dict[tuple[int, int], Array] = {}
-        self.upsets = [
-            self.at_rows([cut.upsets[i] if i < len(cut.upsets) else None for cut in cuts])
-            for i in range(max(len(cut.upsets) for cut in cuts))
-        ]
+        self.upsets = self._upset_pulses()
         # The level of rest is a single noisy reading, so it is left free.
         self.levels = []
         if any(cut.at_rest for cut in cuts):
@@ -126,6 +127,18 @@ class Spectra:
             for log, own in zip(self.logs, frequencies, strict=True)
         ]
         return np.array(found) * (self.output_scales / self.input_scales[:, None])[..., None]
+
+    def with_upsets_moved(self, rows: float) -> "Spectra":
+        moved = copy(self)
+        moved.cuts = [cut.moved(rows) for cut in self.cuts]
+        moved.upsets = moved._upset_pulses()
+        return moved
+
+    def _upset_pulses(self) -> list[Array]:
+        return [
+            self.at_rows([cut.upsets[i] if i < len(cut.upsets) else None for cut in self.cuts])
+            for i in range(max(len(cut.upsets) for cut in self.cuts))
+        ]
 
     def at_rows(self, rows: Sequence[float | None]) -> Array:
         """(l, 1, k): a unit pulse in the given row of each log, or nothing."""

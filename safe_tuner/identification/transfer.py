@@ -16,14 +16,21 @@ from safe_tuner.identification.recording import NotIdentifiable, Recording
 from safe_tuner.identification.search import Fits, Ranked, best_of, search
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.spectra import Cut, Spectra
-from safe_tuner.identification.upsets import answering_share, strongest_upsets
+from safe_tuner.identification.upsets import (
+    answering_share,
+    better_timing,
+    least_predictable_rows,
+    strongest_upsets,
+)
 
 # Gains in log-likelihood: for each free response that a log needs if it did not begin at rest, and
 # for each piece of a curve.
 _NOT_AT_REST, _CURVED = 3.0, 4.0
+_LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
 _SLIGHT_MISFIT = 0.01
 # A log is odd if it leaves this share unexplained, and so many times the others' coloured noise.
-_ODD_MISFIT, _ODD_EXCESS = 0.1, 16.0
+_ODD_MISFIT, _ODD_EXCESS = 0.1, 8.0
+_NO_WEIGHT = 1e-6
 # The doubt that no fit shows, about the gain and about the phase at the logs' pace, in radians: the
 # least, and the further share of the misfit.
 _LEAST_DOUBT, _DOUBT_FROM_MISFIT, _MOST_DOUBT = 0.01, 0.6, 0.15
@@ -48,25 +55,35 @@ class TransferFit:
 
     def __init__(self, logs: Sequence[Recording], period: float) -> None:
         _check_motion(logs)
-        self._logs, self._period, self._curve = list(logs), period, None
+        self._logs, self._period = list(logs), period
+        self._curve: Curve | None = None
         self._cuts = [Cut(at_rest=log.rest is not None) for log in logs]
         spectra = self._spectra()
         self._pace = spectra.pace
-        self._noise = Noise.guessed(spectra)
-        self._problem = self._noise.problem(spectra, self._pace)
-        self._fits = search(self._problem, {}, rough=True)
-        self._best = best_of(self._fits).fit
-        self._learn_noise()
+        self._begin(spectra)
+        if self._problem.is_implausible(self._best):
+            rows = least_predictable_rows(self._best, self._problem)
+            pairs = zip(self._cuts, rows, strict=True)
+            self._cuts = [replace(cut, upsets=() if row is None else (row,)) for cut, row in pairs]
+            self._begin(self._spectra())
         self._find_upsets()
         self._search()
         self._find_upsets()
-        if self._find_motion_at_start():
+        if self._time_upsets():
             self._search()
+        self._find_motion_at_start()
+        curved = self._find_curve()
         self.odd = self._odd_logs()
-        if self._find_curve() or self.odd:
+        self._weigh(self.odd, _NO_WEIGHT)
+        if curved or self.odd:
             self._search()
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
+        if self._problem.is_implausible(self._best):
+            raise NotIdentifiable(
+                "the logs show how the controller answers a disturbance, and too little of how "
+                "the plant answers the controller; record a larger step of the set-point"
+            )
         misfits = self._noise.misfit(self._problem)
         misfits *= answering_share(self._best, self._problem, self._noise).clip(_LEAST_OWN)
         self.misfit = float(np.median(np.delete(misfits, self.odd)))
@@ -112,6 +129,13 @@ class TransferFit:
 
     def _spectra(self) -> Spectra:
         return Spectra(self._logs, self._period, self._cuts, self._curve)
+
+    def _begin(self, spectra: Spectra) -> None:
+        self._noise = Noise.guessed(spectra)
+        self._problem = self._noise.problem(spectra, self._pace)
+        self._fits = search(self._problem, {}, rough=True)
+        self._best = best_of(self._fits).fit
+        self._learn_noise()
 
     def _learn_noise(self) -> None:
         """The noise and the best model, each in turn, until they agree."""
@@ -165,8 +189,27 @@ class TransferFit:
         if cuts != self._cuts:
             self._recut(cuts)
 
-    def _find_motion_at_start(self) -> bool:
-        """A log did not begin at rest if it fits clearly better with its first state left free."""
+    def _time_upsets(self) -> bool:
+        """Whether any has moved."""
+        shifts = better_timing(self._best, self._problem)
+        if shifts.any():
+            self._recut([cut.moved(rows) for cut, rows in zip(self._cuts, shifts, strict=True)])
+        return bool(shifts.any())
+
+    def _find_motion_at_start(self) -> None:
+        """One log that fits badly would make the others look wrong too, so it waits meanwhile."""
+        if not any(self.began_at_rest):
+            return
+        logs, suspects = list(self._logs), self._odd_logs()
+        self._weigh(suspects, _NO_WEIGHT)
+        if self._free_starts():
+            self._search()
+        if suspects:
+            self._logs = logs
+            self._recut(self._cuts)
+
+    def _free_starts(self) -> bool:
+        """Whether some log fits clearly better with its first state left free. It then is."""
         misfits = self._noise.misfit(self._problem)
         doubtful = (misfits > _SLIGHT_MISFIT) & self.began_at_rest
         if not doubtful.any():
@@ -192,12 +235,13 @@ class TransferFit:
 
     def _odd_logs(self) -> list[int]:
         misfits = self._noise.misfit(self._problem)
-        odd = np.flatnonzero((self._noise.excess > _ODD_EXCESS) & (misfits > _ODD_MISFIT))
-        for index in odd:
-            self._logs[index] = replace(self._logs[index], weight=1e-6)
-        if len(odd):
+        return np.flatnonzero((self._noise.excess > _ODD_EXCESS) & (misfits > _ODD_MISFIT)).tolist()
+
+    def _weigh(self, indices: Sequence[int], weight: float) -> None:
+        for index in indices:
+            self._logs[index] = replace(self._logs[index], weight=weight)
+        if indices:
             self._recut(self._cuts)
-        return odd.tolist()
 
     def _find_curve(self) -> bool:
         """Whether a static curve explains clearly more. It is kept if so."""
@@ -206,12 +250,13 @@ class TransferFit:
             return False
         kept, model = dict(vars(self)), self._best.model
         straight = self._noise.surprise(self._best, self._problem).sum()
-        self._curve = Curve.over([log.inputs for log in self._logs if log.weight > 1e-3])
+        self._curve = Curve.over([log.inputs for log in self._logs])
         flat = np.append(model.parameters, np.zeros(model.inputs * PIECES))
         self._recut(self._cuts, replace(model, parameters=flat))
         gain = straight - self._noise.surprise(self._best, self._problem).sum()
         less_left = self._noise.misfit(self._problem).mean() < 0.8 * misfit
-        if not (less_left and gain > _CURVED * model.inputs * PIECES):
+        bends = np.ptp(self._best.model.log_slopes, axis=1).max() > _LEAST_BEND
+        if not (less_left and bends and gain > _CURVED * model.inputs * PIECES):
             vars(self).update(kept)
         return self._curve is not None
 
@@ -237,6 +282,7 @@ def _realised(fit: Fit, spectra: Spectra) -> Plants:
     numerators *= size ** (np.arange(poles) - poles)
     numerators *= (spectra.output_scales[:, None] / spectra.input_scales)[..., None]
     transition, last = np.eye(poles) + size * chain, size * np.eye(poles)[-1:]
+    matrices: tuple[Array, Array, Array]
     if model.inputs == 1:
         matrices = transition, last.T, numerators[:, 0]
     else:  # The transposed chain takes several inputs, and each output gets one.

@@ -1,6 +1,7 @@
 """When in a log the residuals occur: at a step in the load, or in the answer to a command."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft
 
 from safe_tuner.identification.least_squares import Fit, Problem
@@ -9,6 +10,7 @@ from safe_tuner.identification.series import Array
 from safe_tuner.identification.spectra import Spectra
 
 _STANDS_OUT = 4.2  # standard deviations
+_MEMORY = 8  # rows
 _ANSWER = 0.12  # of a log: so near a command, a misfit is the model's own
 
 
@@ -27,6 +29,41 @@ def strongest_upsets(fit: Fit, problem: Problem, noise: Noise) -> list[float | N
         scores[(rows < max(rows[0], 0) + 0.03 * log.rows) | (rows > 0.97 * log.rows)] = 0
         found.append(float(rows[scores.argmax()]) if scores.max() > _STANDS_OUT else None)
     return found
+
+
+def least_predictable_rows(fit: Fit, problem: Problem) -> list[float | None]:
+    """For each log, where its outputs' own past predicts them worst, if that stands out.
+
+    It needs no model, and so finds an upset that is large enough to mislead one.
+    """
+    spectra, found = problem.spectra, list[float | None]()
+    for index, log in enumerate(spectra.logs):
+        rates = np.diff(log.outputs, prepend=log.outputs[:, :1])
+        past = sliding_window_view(rates, _MEMORY + 1, axis=1)  # (p, n, memory and the row itself)
+        errors = [
+            each[:, -1] - each[:, :-1] @ np.linalg.lstsq(each[:, :-1], each[:, -1], rcond=None)[0]
+            for each in past
+        ]
+        scores = np.pad(
+            (np.abs(errors) / (np.std(errors, axis=1)[:, None] + 1e-300)).max(axis=0), (_MEMORY, 0)
+        )
+        rows = np.arange(spectra.lengths[index]) + spectra.origins[index]
+        scores[rows[_near_commands(fit, spectra, index) & (rows >= 0)]] = 0
+        found.append(float(scores.argmax()) if scores.max() > _STANDS_OUT else None)
+    return found
+
+
+def better_timing(fit: Fit, problem: Problem) -> Array:
+    """(l,): the rows by which each log's upsets should move. A rough model has placed them."""
+    spectra = problem.spectra
+    if not spectra.upsets:
+        return np.zeros(len(spectra.logs))
+    shifts = np.array([0, -1, 1, -2, 2, -4, 4]) * max(round(0.1 / problem.pace), 1)
+    tried = (Problem(spectra.with_upsets_moved(s), problem.weights, problem.pace) for s in shifts)
+    costs = np.array(
+        [(np.abs(each.fit(fit.model).residuals) ** 2).sum(axis=(1, 2)) for each in tried]
+    )
+    return shifts[np.argmin(costs + (shifts != 0)[:, None], axis=0)]
 
 
 def answering_share(fit: Fit, problem: Problem, noise: Noise) -> Array:

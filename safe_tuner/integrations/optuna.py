@@ -47,11 +47,15 @@ class SafeSampler(BaseSampler):
         self._limits = dict.fromkeys(keys, AtMost(0.0))
         domains = {name: _domain(name, given) for name, given in self._space.items()}
         self._arguments = dict(options, parameters=domains, start=start, constraints=self._limits)
-        Tuner(**self._arguments | {"minimize": _OBJECTIVE, "directory": None})  # Refuse early.
+        self._new_tuner(minimize=_OBJECTIVE, directory=None)  # Refuse early.
         self._tuner: Tuner | None = None
         self._study_name = ""
         self._seen: set[int] = set()
         self._proposals: dict[int, Values] = {}
+
+    def _new_tuner(self, **more: Any) -> Tuner:
+        arguments: dict[str, Any] = self._arguments | more
+        return Tuner(**arguments)
 
     def tuner(self, study: Study) -> Tuner:
         """The tuner, which knows every finished trial of the study.
@@ -63,7 +67,7 @@ class SafeSampler(BaseSampler):
             if self._tuner is None:
                 self._raise_error_if_multi_objective(study)
                 goal = "maximize" if study.direction == StudyDirection.MAXIMIZE else "minimize"
-                self._tuner = Tuner(**self._arguments | {goal: _OBJECTIVE})
+                self._tuner = self._new_tuner(**{goal: _OBJECTIVE})
                 self._study_name, notes = study.study_name, {t.note for t in self._tuner.history}
                 self._seen = {t.number for t in study.get_trials(False) if _note(t) in notes}
             if study.study_name != self._study_name:

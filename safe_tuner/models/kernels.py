@@ -62,7 +62,7 @@ class CubeKernel:
     def __init__(self, kernel: Kernel, space: Space, shares: Array) -> None:
         self._kernel, self._shares = kernel, space.to_shares
         centre = shares[0] if len(shares) else np.full(len(space.names), 0.5)
-        ends = space.from_shares(np.clip(centre + [[-1], [1]] * kernel.lengthscales, 0, 1))
+        ends = space.from_shares(np.clip(centre + np.outer([-1, 1], kernel.lengthscales), 0, 1))
         self.lengthscales = np.abs(ends - space.from_shares(centre)).max(axis=0)
 
     def __call__(self, a: Array, b: Array) -> Array:

@@ -171,7 +171,8 @@ class Trial:
     def copy(self) -> Self:
         """A trial whose dictionaries can be changed without changing the study."""
         fresh: dict[str, Any] = {k: dict(v) for k, v in vars(self).items() if isinstance(v, dict)}
-        return replace(self, **fresh | {"forecasts": deepcopy(self.forecasts)})
+        fresh["forecasts"] = deepcopy(self.forecasts)
+        return replace(self, **fresh)
 
 
 def as_entry(trial: Trial) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from safe_tuner.study.changes import changed
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.trial import Log, Prediction, Trial, Values
+from safe_tuner.study.twin import Rerun
 
 
 class AdvisorCache:
@@ -60,7 +61,9 @@ def judged(
         return trial
     advisor = advisor_in(trial.context)
     guidance = advisor.guidance
-    reruns = guidance.logs.rerun(trial.params, log) if guidance and guidance.logs and log else {}
+    reruns: dict[str, Rerun] = {}
+    if guidance and guidance.logs and log:
+        reruns = guidance.logs.rerun(trial.params, log)
     compared = replace(trial, metrics=carried(definition, trial.metrics, reruns))
     predicted = dict(trial.predicted)
     for name in reruns.keys() & predicted.keys():

@@ -49,16 +49,16 @@ def with_log(
 
 def with_experiment(definition: Definition, trial: Trial, log: Log | None, record: Record) -> Trial:
     """With the number of the experiment that its log shows: an earlier trial's, or else its own."""
-    reader, latest = _reader(definition), {t.experiment: t for t in record.trusted if not t.failed}
+    reader = _reader(definition)
     if not (reader and log) or trial.failed:
         return replace(trial, experiment=0)
-    firsts: dict[int, Log] = {}
-    for other in record.trusted:
-        wanted = other.experiment in (0, *list(latest)[-_MOST_EXPERIMENTS:]) and not other.failed
-        if wanted and other.experiment not in firsts and (theirs := record.log(other.number)):
-            firsts[other.experiment] = theirs
-    alike = (number for number, theirs in firsts.items() if reader.same_experiment(theirs, log))
-    return replace(trial, experiment=next(alike, trial.number if firsts else 0))
+    # An experiment has the number of the trial that first ran it, and the very first has 0.
+    ran = [other for other in record.trusted if not other.failed]
+    usual = next(filter(None, (record.log(t.number) for t in ran if not t.experiment)), None)
+    others = [t.number for t in ran if t.experiment == t.number][-_MOST_EXPERIMENTS:]
+    known = {0: usual} | {n: record.log(n) for n in others}
+    alike = (n for n, theirs in known.items() if theirs and reader.same_experiment(theirs, log))
+    return replace(trial, experiment=next(alike, trial.number if any(known.values()) else 0))
 
 
 def _reader(definition: Definition) -> Any:

@@ -122,7 +122,8 @@ class Tuner:
         stored = StudyFile(directory).definition
         if twin is None and "twin" in stored:
             twin = [import_module("safe_tuner.twins.stored").rebuild(t) for t in stored["twin"]]
-        return cls(**stored_arguments(stored, noise, priors) | {"twin": twin}, directory=directory)
+        arguments: dict[str, Any] = stored_arguments(stored, noise, priors) | {"twin": twin}
+        return cls(**arguments, directory=directory)
 
     @property
     def trials(self) -> list[Trial]:

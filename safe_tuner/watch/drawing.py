@@ -122,7 +122,7 @@ def _fitted(text: str, inches: float, size: float) -> tuple[str, float]:
 def as_png(figure: Figure, extra: Sequence[Any] = (), legend: bool = True) -> bytes:
     found = {h.get_label(): h for axes in figure.axes for h in axes.get_legend_handles_labels()[0]}
     if legend and (handles := [*extra, *found.values()]):
-        widths = sorted(0.55 + 0.065 * len(handle.get_label()) for handle in handles)[::-1]
+        widths = sorted(0.55 + 0.065 * len(str(handle.get_label())) for handle in handles)[::-1]
         columns = max(int((np.cumsum(widths) <= figure.get_figwidth()).sum()), 1)
         box = figure.legend(
             handles=handles, loc="lower center", ncols=columns, frameon=False, fontsize=8

@@ -73,14 +73,14 @@ class Case:
 
     def twin(self, **law: Any) -> LearnedTwin:
         """`law` declares the controller otherwise than it is."""
-        options = {"derivative_filter": self.loop.derivative_filter}
+        options: dict[str, Any] = {"derivative_filter": self.loop.derivative_filter, **law}
         fixed = {} if "kd" in self.start else {"kd": 0.0}
         metrics = {
             "error": IAE("output", "setpoint"),
             "overshoot": Overshoot("output", "setpoint"),
             "action_rms": RMS("action"),
         }
-        return LearnedTwin(PID("output", "setpoint", fixed, **options | law), metrics)
+        return LearnedTwin(PID("output", "setpoint", fixed, **options), metrics)
 
     def record(self, gains: Values, number: int, rng: np.random.Generator) -> Log:
         """The log of the trial with this number, from 1."""

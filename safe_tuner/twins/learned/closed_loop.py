@@ -49,7 +49,9 @@ class Machine:
     ) -> tuple[Array, Array, Array]:
         """As `Plants.run`. `by_hand` holds (n, a, 1, m) actions that replace the law's, or NaN."""
         law, draws = self.law, len(self.plants)
-        tiled = {name: np.tile(values.astype(dtype), (draws, 1)) for name, values in gains.items()}
+        tiled: Gains = {
+            name: np.tile(values.astype(dtype), (draws, 1)) for name, values in gains.items()
+        }
         step, added = law.start(tiled, offsets), list(offsets.astype(dtype))
         low, high, bounded = law.loop.low.tolist(), law.loop.high.tolist(), law.bounded
 

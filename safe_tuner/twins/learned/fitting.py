@@ -40,6 +40,7 @@ class Fitting:
     Attributes:
         trials: The runs of each, nearest the reference first.
         left_out: Trial -> why its log is not a record of its gains on this machine.
+        lacks_actions: Whether some log has none.
         gauges: One for each metric that can be predicted.
         declined: Metric -> why it cannot.
     """
@@ -50,6 +51,7 @@ class Fitting:
         self._declaration, self._read = declaration, set[str]()
         self._feedbacks: dict[tuple[tuple[str, ...], int], tuple[Run, Feedback]] = {}
         logs = _with_shared_signals([unpack(record.log or {}) for record in records])
+        self.lacks_actions = not all(log[0].actions.size for log in logs)
         self._names = list(logs[0][0].signals)
         self._given = _given(declaration, records, logs)
         self._step = clock.step_of([each for log in logs for each in log], declaration.period)

@@ -123,7 +123,7 @@ class Forecast(LogForecast):
         odd = [words for n, words in self.left_out.items() if n not in self.manual]
         ringing = self.fitting.ringing if self.fitting else {}
         remarks = [f"the learned twin leaves a log out: {words}" for words in odd]
-        if self.fitting and any(not t[0].record.log["action"].size for t in self.fitting.trials):  # type: ignore[index]
+        if self.fitting and self.fitting.lacks_actions:
             remarks.append(
                 "a log has no action, so the action is taken to be what the declared controller "
                 "gives. Nothing checks that declaration: log the action if you can"

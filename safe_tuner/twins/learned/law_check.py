@@ -180,7 +180,7 @@ def _with_steps_timed(law: Law, runs: Sequence[Run], inputs: Collection[str]) ->
         for run in runs
     ]
     every = [run for own in choices if len(own) > 1 for run in own]
-    replays = iter(every and _actions(law.unbounded(), every, [0 * law.offset] * len(every)))
+    replays = iter(_actions(law.unbounded(), every, [0 * law.offset] * len(every)) if every else [])
     timed = []
     for run, own in zip(runs, choices, strict=True):
         if len(own) > 1:

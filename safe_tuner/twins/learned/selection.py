@@ -47,5 +47,5 @@ def usable(
 
 def distance(gains: Mapping[str, Array | float], other: Params) -> Array:
     """About the distance in their logarithms, but 2 for a gain that leaves 0."""
-    sizes = {name: abs(gains[name]) + abs(value) + 1e-300 for name, value in other.items()}
+    sizes = {name: np.abs(gains[name]) + abs(value) + 1e-300 for name, value in other.items()}
     return 2 * np.sqrt(sum(((gains[n] - other[n]) / size) ** 2 for n, size in sizes.items()))

@@ -319,9 +319,9 @@ def _check_needs_no_action(metrics: Mapping[str, Metric], trajectory: Trajectory
     steps, endless = len(trajectory.actions), np.full(1, np.inf)
     loop = replace(trajectory.loop, low=-endless, high=endless)
     for name, metric in metrics.items():
-        ramps = (slope * np.arange(steps)[:, None] for slope in (1.0, -2.0))
+        ramps: list[Any] = [slope * np.arange(steps)[:, None] for slope in (1.0, -2.0)]
         one, other = (metric(replace(trajectory, actions=ramp, loop=loop)) for ramp in ramps)
-        if one != other and one == one:
+        if one != other and not math.isnan(one):
             raise InputError(f"the log has no 'action', which the metric {name!r} needs")
 
 

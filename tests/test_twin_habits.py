@@ -1,0 +1,269 @@
+"""The learned twin on logs as people record them. The machine shares no code with the package."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, Tuner
+from safe_tuner.controllers import PID
+from safe_tuner.rollout import IAE, RMS, Overshoot, Peak
+from safe_tuner.twins import LearnedTwin
+
+pytestmark = pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
+START, BOLD = {"kp": 0.5, "ki": 0.02}, {"kp": 1.3, "ki": 0.05}
+METRICS = {"error": IAE("y", "r"), "overshoot": Overshoot("y", "r")}
+
+
+def oven(gains, before=40, after=50, rows=240, at=24, bounds=None, rule="none", **more):
+    """A gain of 2, lags of 25 s and 5 s, and 3 s of dead time. `hand` replaces the law."""
+    noise = np.random.default_rng([rows, round(1e4 * gains["kp"])]).normal(0, 0.02, rows)
+    noise += more.get("hum", 0) * np.sin(0.2 * np.arange(rows))
+    low, high = bounds or (-np.inf, np.inf)
+    heat, element, integral = more.get("begin", before), before / 2, before / 2
+    queue, table = [integral] * 3, []
+    for t in range(rows):
+        goal, reading = after if t >= at else before, heat + noise[t]
+        integral += gains["ki"] * (goal - reading)
+        integral = np.clip(integral, low, high) if rule == "clamped" else integral
+        wanted = more["hand"][t] if "hand" in more else gains["kp"] * (goal - reading) + integral
+        queue.append(np.clip(wanted, low, high))
+        table.append((t, goal, reading, wanted if more.get("unclipped") else queue[-1]))
+        heat += (2 * element - heat) / 25
+        element += (queue.pop(0) - element) / 5
+    return dict(zip(("time", "r", "y", "action"), np.array(table).T, strict=True))
+
+
+def true_phase_margin(gains):
+    z = np.exp(1j * np.geomspace(1e-3, 1, 4000))
+    plant = 2 / (25 * z - 24) / (5 * z - 4) / z**3
+    loop = (gains["kp"] + gains["ki"] * z / (z - 1)) * plant
+    return np.degrees(np.angle(-loop[np.abs(np.abs(loop) - 1).argmin()]))
+
+
+def twin(action_range=None, metrics=METRICS, **options):
+    return LearnedTwin(PID("y", "r", {"kd": 0}), metrics, action_range, **options)
+
+
+def study(guide=None, limits=None, **more):
+    limits = limits or {"overshoot": AtMost(0.1)}
+    box = dict.fromkeys(START, (0, 100))
+    return Tuner(box, START, minimize="error", constraints=limits, twin=guide or twin(), **more)
+
+
+def forecast_of(guide, logs):
+    return guide.fit([(n, g, {}, "safe", guide.read(log)[1]) for n, (g, log) in enumerate(logs, 1)])
+
+
+def ladder(count):
+    return [{name: value * 1.15**n for name, value in START.items()} for n in range(count)]
+
+
+def assert_predicts(forecast, log, gains=BOLD, guide=None):
+    assert "*" not in forecast.declined, forecast.declined
+    truth, draws = (guide or twin()).read(log)[0], forecast.draws(gains)
+    assert draws["error"].mean() == pytest.approx(truth["error"], rel=0.04)
+    assert draws["overshoot"].mean() == pytest.approx(truth["overshoot"], abs=0.025)
+    assert draws["phase_margin"].mean() == pytest.approx(true_phase_margin(gains), abs=3)
+
+
+def test_a_study_that_steps_up_and_down_compares_gains_on_the_first_step():
+    tuner = study(limits={"overshoot": AtMost(0.1), "phase_margin": AtLeast(55)})
+    levels = [40, 50, 47, 62, 55, 35, 37]
+    for before, after, rows in zip(
+        levels, levels[1:], [240, 200, 300, 240, 280, 220], strict=False
+    ):
+        trial = tuner.ask()
+        told = tuner.tell(trial, log=oven(trial.params, before, after, rows))
+        assert told.status == "safe" and true_phase_margin(told.params) > 55
+    assert told.predicted["error"].mean == pytest.approx(told.metrics["error"], rel=0.1)
+    assert [trial.params for trial in tuner.trials].count(START) == 1
+    costs = [twin().read(oven(trial.params))[0]["error"] for trial in tuner.trials]
+    best = tuner.best()
+    assert costs[best.number - 1] < min(1.02 * min(costs), 0.75 * costs[0])
+    assert best.interval[0] < costs[best.number - 1] < best.interval[1]
+    assert all(ends.low > 0 for name, ends in best.predicted.items() if name != "overshoot")
+
+
+def test_a_small_step_does_not_win_and_is_no_change_of_the_plant():
+    tuner = study()
+    for gains, after in [(START, 50), (BOLD, 50), (START, 50), (START, 41), (START, 41)]:
+        tuner.add(gains, log=oven(gains, after=after))
+    assert [trial.experiment for trial in tuner.trials] == [0, 0, 0, 4, 4]
+    tuner.amend(constraints={"overshoot": AtMost(0.3)})
+    assert tuner.best().params == BOLD
+
+
+def test_the_certificate_holds_for_the_hardest_experiment_so_far():
+    guide = twin(metrics={"error": IAE("y", "r"), "top": Peak("y")})
+    tuner = study(guide, {"top": AtMost(74.5)})
+    for gains, steps in zip(ladder(3), [(40, 50), (50, 70), (70, 60)], strict=True):
+        tuner.add(gains, log=oven(gains, *steps))
+    assert oven(BOLD)["y"].max() < 74.5 < oven(BOLD, 50, 70)["y"].max()
+    assert tuner.predict(BOLD)["top"].mean == pytest.approx(oven(BOLD, 50, 70)["y"].max(), abs=0.3)
+    assert not tuner.is_safe(BOLD)
+
+
+def test_the_reference_test_is_from_rest_and_can_be_chosen():
+    logs = [(g, oven(g, 40, 45 + 5 * n, begin=44 - 3 * n)) for n, g in enumerate(ladder(3))]
+    assert_predicts(forecast_of(twin(), logs), oven(BOLD, 40, 45))
+    assert_predicts(forecast_of(twin(reference=3), logs), oven(BOLD, 40, 55))
+
+
+@pytest.mark.parametrize("at", [24, 25, 27])
+def test_a_slow_and_coarse_logger_whose_rows_miss_the_step(at):
+    def logged(gains):
+        log = {name: values[::4] for name, values in oven(gains, at=at).items()}
+        return log | {"y": log["y"].round(1)}
+
+    guide = twin(period=1)
+    assert_predicts(forecast_of(guide, [(g, logged(g)) for g in ladder(3)]), logged(BOLD))
+
+
+def test_a_period_longer_than_the_rows_is_refused():
+    with pytest.raises(InputError, match="less than the controller's period"):
+        twin(period=2).read(oven(START))
+
+
+def test_a_log_without_its_action():
+    def logged(gains):
+        return {name: values for name, values in oven(gains).items() if name != "action"}
+
+    forecast = forecast_of(twin(), [(gains, logged(gains)) for gains in ladder(2)])
+    assert_predicts(forecast, oven(BOLD))
+    assert "Nothing checks that declaration" in forecast.remarks[0]
+    with pytest.raises(InputError, match="'action', which the metric 'effort' needs"):
+        twin(metrics={"effort": RMS("action")}).read(logged(START))
+    with pytest.raises(InputError, match="is it 'acton'"):
+        twin().read(logged(START) | {"acton": oven(START)["action"]})
+
+
+@pytest.mark.parametrize(("rule", "unclipped"), [("clamped", False), ("none", True)])
+def test_firmware_that_saturates(rule, unclipped):
+    how = {"after": 55, "bounds": (0, 29), "rule": rule, "unclipped": unclipped}
+    guide, gains = twin((0, 29)), [{"kp": 0.8, "ki": 0.05}, {"kp": 1.0, "ki": 0.07}]
+    forecast = forecast_of(guide, [(g, oven(g, **how)) for g in gains])
+    assert not forecast.left_out
+    bolder = {"kp": 1.2, "ki": 0.1}
+    assert_predicts(forecast, oven(bolder, **how), bolder)
+
+
+def test_a_bump_test_teaches_the_plant_and_is_no_trial_of_its_gains():
+    tuner = study()
+    tuner.add(START, log=oven(START, hand=np.repeat([20.0, 30, 22], 80)))
+    plant = tuner.plant()
+    assert plant.gain.low < 2 < plant.gain.high and plant.fits[1] > 0.95
+    assert "by hand" in plant.left_out[1]
+    assert tuner.ask().why.startswith("measure the start")
+
+
+def test_old_recordings_earn_trust_and_one_with_mistyped_gains_is_named():
+    tuner = study()
+    for number, gains in enumerate(ladder(6)[1:]):
+        tuner.add(gains, log=oven(gains, 40, 50 + number))
+    tuner.add({"kp": 0.4, "ki": 0.01}, log=oven({"kp": 1.1, "ki": 0.035}))
+    with pytest.warns(SafetyWarning, match="leaves a log out.*trial 6"):
+        trial = tuner.ask()
+    assert "twin is trusted for error, overshoot" in trial.why
+    assert trial.params["kp"] > ladder(6)[-2]["kp"] and tuner.best().number in (4, 5)
+
+
+def test_a_gain_that_starts_at_zero_needs_no_probes():
+    box = dict.fromkeys(START, (0, 100))
+    limits = {"overshoot": AtMost(0.1), "phase_margin": AtLeast(45)}
+    tuner = Tuner(box, START | {"ki": 0}, minimize="error", constraints=limits, twin=twin())
+    for _ in range(5):
+        trial = tuner.ask()
+        tuner.tell(trial, log=oven(trial.params))
+    best = tuner.best()
+    assert best.metrics["error"] < 0.3 * tuner.trials[0].metrics["error"]
+    low, high = best.predicted["phase_margin"][1:]
+    assert 45 <= low < true_phase_margin(best.params) < high
+
+
+def test_a_log_that_oscillates_overrules_the_model():
+    logs = [(gains, oven(gains)) for gains in ladder(3)]
+    forecast = forecast_of(twin(), [*logs, (BOLD, oven(BOLD, hum=0.3))])
+    assert (
+        forecast.draws(BOLD)["phase_margin"].max()
+        < 10
+        < forecast.draws(START)["phase_margin"].min()
+    )
+    assert "trial 4 oscillates" in forecast.remarks[-1]
+
+
+def test_the_bode_plot_is_right_at_low_frequencies():
+    gains = START | {"ki": 1e-5}
+    frequencies, loops = forecast_of(twin(), [(g, oven(g)) for g in ladder(2)]).bode(gains)
+    slowest = gains["kp"] + gains["ki"] / (1j * frequencies[0])
+    assert np.median(np.abs(loops[:, 0])) == pytest.approx(abs(2 * slowest), rel=0.1)
+
+
+def test_a_short_log_does_not_win_where_no_twin_can_compare_it():
+    tuner = study(LearnedTwin(PID("y", "r", {"kd": 0}, scale=3), METRICS))
+    worse = {"kp": 0.5, "ki": 0.018}
+    for gains, rows in [(START, 240), (ladder(2)[-1], 240), (worse, 61)]:
+        tuner.add(gains, log=oven(gains, rows=rows))
+    assert min(tuner.trials, key=lambda trial: trial.metrics["error"]).number == 3
+    assert tuner.best().params != worse
+
+
+TASK = """
+minimize = "error"
+parameters = { kp = [0, 100], ki = [0, 100] }
+start = { kp = 0.5, ki = 0.02 }
+constraints = { top = { at_most = 60 } }
+log = { period = 1, action = 2, signals = { y = 1, r = 3 } }
+controller = { use = "pid", signal = "y", setpoint = "r", fixed = { kd = 0 } }
+twin = { use = "learned" }
+[metrics]
+error = { use = "iae", signal = "y", target = "r" }
+top = { use = "peak", signal = "y" }
+"""
+
+
+def test_from_old_files_to_the_plant_in_the_shell(cli):
+    Path("task.toml").write_text(TASK)
+    cli("init", "study", "task.toml")
+    assert "no trial has a log" in cli("plant", "study", status=2).err
+    rows = ["log,kp,ki,r"]
+    for number, gains in enumerate(ladder(3)):
+        log = oven(gains, after=50 + number, at=24 * bool(number))
+        columns = [log["y"], log["action"], log["r"]][: 2 + bool(number)]
+        np.savetxt(f"{number}.csv", np.transpose(columns), delimiter=",")
+        rows.append(f"{number}.csv,{gains['kp']},{gains['ki']},{'' if number else 50}")
+    Path("runs.csv").write_text("\n".join(rows))
+    cli("import-logs", "study", "runs.csv")
+    assert "dead time" in cli("plant", "study").out
+    plant = json.loads(cli("plant", "study", "--json").out)
+    assert plant["paths"][0]["gain"]["low"] < 2 < plant["paths"][0]["gain"]["high"]
+    assert min(plant["fits"].values()) > 0.95 and len(plant["fits"]) == 3
+    assert json.loads(cli("status", "study", "--json").out)["best_measured"] is None
+
+
+def test_only_a_learned_twin_has_a_plant():
+    with pytest.raises(InputError, match="needs a learned twin"):
+        Tuner({"k": (0, 1)}, {"k": 0.5}, minimize="error").plant()
+
+
+def test_a_study_becomes_format_3_with_its_second_experiment(tmp_path):
+    def version():
+        with closing(sqlite3.connect(tmp_path / "study.sqlite")) as connection:
+            return connection.execute("PRAGMA user_version").fetchone()[0]
+
+    tuner = study(directory=tmp_path)
+    tuner.add(START, log=oven(START))
+    assert version() == 2
+    tuner.add(START, log=oven(START, 50, 45))
+    assert version() == 3 and Tuner.load(tmp_path).trials == tuner.trials
+
+
+def test_a_stored_study_of_format_3_opens_with_its_logs(tmp_path):
+    shutil.copy(Path(__file__).parent / "fixtures/format-3.sqlite", tmp_path / "study.sqlite")
+    tuner = Tuner.load(tmp_path)
+    assert [trial.experiment for trial in tuner.trials] == [0, 2]
+    assert tuner.plant().gain.mean == pytest.approx(2, rel=0.1)
