@@ -24,17 +24,19 @@ def oven(gains, before=40, after=50, rows=240, at=24, bounds=None, rule="none", 
     noise = np.random.default_rng([rows, round(1e4 * gains["kp"])]).normal(0, 0.02, rows)
     noise += more.get("hum", 0) * np.sin(0.2 * np.arange(rows))
     low, high = bounds or (-np.inf, np.inf)
-    heat, element, integral = more.get("begin", before), before / 2, before / 2
+    valve, integral = more.get("valve", lambda u: u), more.get("holding", before / 2)
+    heat, element = more.get("begin", before), before / 2
     queue, table = [integral] * 3, []
     for t in range(rows):
         goal, reading = after if t >= at else before, heat + noise[t]
-        integral += gains["ki"] * (goal - reading)
+        wanted = gains["kp"] * (goal - reading) + integral + gains["ki"] * (goal - reading)
+        integral += gains["ki"] * (goal - reading) * (rule != "waits" or low <= wanted <= high)
         integral = np.clip(integral, low, high) if rule == "clamped" else integral
         wanted = more["hand"][t] if "hand" in more else gains["kp"] * (goal - reading) + integral
         queue.append(np.clip(wanted, low, high))
         table.append((t, goal, reading, wanted if more.get("unclipped") else queue[-1]))
         heat += (2 * element - heat) / 25
-        element += (queue.pop(0) - element) / 5
+        element += (valve(queue.pop(0)) - element) / 5
     return dict(zip(("time", "r", "y", "action"), np.array(table).T, strict=True))
 
 
@@ -142,7 +144,9 @@ def test_a_log_without_its_action():
         twin().read(logged(START) | {"acton": oven(START)["action"]})
 
 
-@pytest.mark.parametrize(("rule", "unclipped"), [("clamped", False), ("none", True)])
+@pytest.mark.parametrize(
+    ("rule", "unclipped"), [("clamped", False), ("waits", False), ("none", True)]
+)
 def test_firmware_that_saturates(rule, unclipped):
     how = {"after": 55, "bounds": (0, 29), "rule": rule, "unclipped": unclipped}
     guide, gains = twin((0, 29)), [{"kp": 0.8, "ki": 0.05}, {"kp": 1.0, "ki": 0.07}]
@@ -150,6 +154,28 @@ def test_firmware_that_saturates(rule, unclipped):
     assert not forecast.left_out
     bolder = {"kp": 1.2, "ki": 0.1}
     assert_predicts(forecast, oven(bolder, **how), bolder)
+
+
+def test_more_poles_do_not_hide_a_valve():
+    def valved(gains, before, after):
+        how = {"valve": lambda u: u * u / 50, "holding": np.sqrt(25 * before), "at": 12}
+        return gains, oven(gains, before, after, 300, **how)
+
+    logs = [valved(START, 30, 70), valved(ladder(2)[1], 70, 50), valved(ladder(5)[4], 50, 30)]
+    forecast, steepest = forecast_of(twin(), logs), 2 * np.sqrt(25 * 70) / 50
+    assert forecast.plant().curves and forecast.plant().dead_time.low > 2
+    margins = forecast.draws(ladder(3)[2])["phase_margin"]
+    truth = true_phase_margin({name: steepest * value for name, value in ladder(3)[2].items()})
+    assert abs(margins.mean() - truth) < 3 * margins.std() < 12
+
+
+def test_with_nothing_new_to_try_it_stays_at_the_best():
+    tuner = study(limits={"overshoot": AtMost(0.3), "phase_margin": AtLeast(60)})
+    for _ in range(8):
+        trial = tuner.ask()
+        tuner.tell(trial, log=oven(trial.params))
+    costs = [trial.metrics["error"] for trial in tuner.trials]
+    assert max(costs[-3:]) < 1.15 * min(costs) < costs[0]
 
 
 def test_a_bump_test_teaches_the_plant_and_is_no_trial_of_its_gains():
@@ -166,7 +192,7 @@ def test_old_recordings_earn_trust_and_one_with_mistyped_gains_is_named():
     for number, gains in enumerate(ladder(6)[1:]):
         tuner.add(gains, log=oven(gains, 40, 50 + number))
     tuner.add({"kp": 0.4, "ki": 0.01}, log=oven({"kp": 1.1, "ki": 0.035}))
-    with pytest.warns(SafetyWarning, match="leaves a log out.*trial 6"):
+    with pytest.warns(SafetyWarning, match="leaves out trial 6: .*kp acts"):
         trial = tuner.ask()
     assert "twin is trusted for error, overshoot" in trial.why
     assert trial.params["kp"] > ladder(6)[-2]["kp"] and tuner.best().number in (4, 5)

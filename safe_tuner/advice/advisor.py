@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -82,8 +82,8 @@ class Advisor:
         ):
             trial = replace(trial, params=due[0], why=due[1])
         else:
-            proposer = Proposer(self.safe_set, self._probe)
-            trial = proposer.new(trial, search) or proposer.fall_back(trial, self._stay(context))
+            proposer = Proposer(self.safe_set, self._probe, partial(self._stay, context))
+            trial = proposer.new(trial, search) or proposer.fall_back(trial)
         if self.guidance and self.models.trials:
             trial = replace(trial, why=f"{trial.why} ({self.guidance.words()})")
         return replace(trial, predicted=self.predict(trial.params, context))

@@ -1,5 +1,6 @@
 """Which gains to try when no start is due."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,12 +21,17 @@ _WHY = {"expand": "expand the safe set", "improve": "improve the objective"}
 
 
 class Proposer:
-    """`probe` holds the gains to step towards while the scale of one is still unknown."""
+    """`probe` holds the gains to step towards while the scale of one is still unknown.
 
-    def __init__(self, safe_set: SafeSet, probe: Values | None) -> None:
+    `best` may give gains to stay at, when there is nothing new to try.
+    """
+
+    def __init__(
+        self, safe_set: SafeSet, probe: Values | None, best: Callable[[], Values | None]
+    ) -> None:
         self.safe_set, self.space, self.models = safe_set, safe_set.space, safe_set.models
         self.definition, self.evidence = safe_set.definition, safe_set.models.evidence
-        self._probe = probe
+        self._probe, self._best = probe, best
 
     def new(self, trial: Trial, search: Search) -> Trial | None:
         """The next step of a probe, the method's choice, or the best once more."""
@@ -64,14 +70,13 @@ class Proposer:
             tried = (
                 visit.params for params in choices[::-1] for visit in self.evidence.visits(params)
             )
-            params = dict(next(tried, choices[-1]))
+            params = self._best() or dict(next(tried, choices[-1]))
             if self.safe_set.contains(params, context):
                 return replace(trial, params=params, reason="improve", why=CONFIRM)
         return None
 
-    def fall_back(self, trial: Trial, best: Values | None = None) -> Trial:
-        """The `best` gains if they are given, or else the start."""
-        context = trial.context
+    def fall_back(self, trial: Trial) -> Trial:
+        context, best = trial.context, self._best()
         starts = self.definition.starts_in(context)
         where = f" for {describe(context)}" if context else ""
         if best and best not in starts:

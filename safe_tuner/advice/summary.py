@@ -13,6 +13,11 @@ from safe_tuner.study.errors import InputError, NothingCertified
 from safe_tuner.study.overview import overview
 from safe_tuner.study.trial import Trial, Values
 
+_REFERENCE_TEST = (
+    "The trials ran different experiments, so the objective is estimated for the reference test, "
+    "and each limited metric for the hardest experiment."
+)
+
 
 def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     """With contexts, start and best are those of the latest trial's context.
@@ -22,6 +27,7 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     definition, trials = advisor.definition, advisor.models.trials
     summary = overview(definition, finished, advisor.evidence.as_told)
     summary |= {"start": None, "best": None, "safe_share": 0.0, "safe_spans": {}, "doubt": None}
+    summary["reference_test"] = _REFERENCE_TEST if advisor.evidence.carried else None
     if not trials:
         return summary
     context = trials[-1].context

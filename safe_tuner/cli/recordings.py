@@ -16,6 +16,7 @@ from safe_tuner.study.errors import InputError
 from safe_tuner.study.overview import tally
 from safe_tuner.study.trial import Trial
 from safe_tuner.tasks.task import Task
+from safe_tuner.tuning import notices
 from safe_tuner.tuning.logs import with_log
 from safe_tuner.tuning.tuner import Tuner
 
@@ -107,7 +108,10 @@ def import_logs(options: Namespace) -> None:
         added.append(tuner._add(trial, *details))
         if entry.log:
             remember(tuner, added[-1], entry.log, {"file": f"{options.file}, row {entry.line}"})
-    for remark in caveats(definition, [trial for _, trial, _ in new]):
+    remarks = caveats(definition, [trial for _, trial, _ in new])
+    if reader.metrics is None:  # A learned twin reads the logs, and may find fault with them.
+        remarks = [*remarks, *notices.of_twins(tuner._current(), set())]
+    for remark in remarks:
         print("warning:", remark, file=sys.stderr)
     data = tally(definition, added) | {"already_there": len(entries) - len(new)}
     skipped = f" ({len(entries) - len(new)} more were there already)" * (len(new) < len(entries))

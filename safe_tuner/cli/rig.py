@@ -125,6 +125,7 @@ def best(options: Namespace) -> None:
     if not options.json:
         low, high = trial.interval
         expected = f"true {trial.objective} expected between {low:.6g} and {high:.6g}"
+        expected += " on the reference test" * bool(tuner._current(context).evidence.carried)
         print(
             f"trial {trial.number}: {checks.describe(trial.metrics)}; {expected}", file=sys.stderr
         )

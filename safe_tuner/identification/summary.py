@@ -12,6 +12,7 @@ from safe_tuner.identification.plants import Plants
 from safe_tuner.identification.series import Array
 
 _SDS, _LEAST_SHARE = 2.5, 0.01  # of an interval
+_CANCELS = 0.1  # a zero this near a pole, as a share of its rate
 _RINGS = 0.85  # A pair that is damped more is shown as two time constants.
 # A pole is an integrator if it moves this far in a log at most, or not much more and in either
 # direction.
@@ -212,6 +213,7 @@ def _path(plants: Plants, horizon: float, at: tuple[int, int], names: tuple[str,
     still_poles, still_zeros = (_is_still(roots * horizon) for roots in (poles, zeros))
     poles, zeros = poles[:, ~still_poles], zeros[:, ~still_zeros]
     gains = signs * np.abs(left) * ((-zeros).prod(axis=1) / (-poles).prod(axis=1)).real
+    poles, zeros = _without_cancelling(poles, zeros)
     integrators = int(still_poles.sum() - still_zeros.sum())
     if integrators < 0:  # A rate of a signal that settles: the zero is shown as a very slow one.
         zeros = np.hstack([np.full((len(zeros), -integrators), -_STILL / horizon), zeros])
@@ -251,6 +253,20 @@ def _in_order(draws: Sequence[Array]) -> Array:
     ordered = (np.append(roots[np.argsort(np.abs(roots))], np.full(count, -3.0)) for roots in draws)
     table = np.array([roots[:count] for roots in ordered]).reshape(len(draws), count)
     return np.where(np.abs(table.imag) > 3, table.real, table)
+
+
+def _without_cancelling(poles: Array, zeros: Array) -> tuple[Array, Array]:
+    """Such a pole belongs to a disturbance, or to another path."""
+    # The two of a complex pair come in either order.
+    upper, others = (roots.real + 1j * np.abs(roots.imag) for roots in (poles, zeros))
+    gaps = np.median(
+        np.abs(upper[..., None] - others[:, None]) / np.abs(upper.real[..., None]), axis=0
+    )
+    kept, unmatched = np.ones(gaps.shape[0], bool), np.ones(gaps.shape[1], bool)
+    for pole, zero in zip(*np.nonzero(gaps < _CANCELS), strict=True):
+        if kept[pole] and unmatched[zero]:
+            kept[pole] = unmatched[zero] = False
+    return poles[:, kept], zeros[:, unmatched]
 
 
 def _is_still(roots: Array) -> Array:

@@ -67,9 +67,11 @@ class TransferFit:
             self._cuts = [replace(cut, upsets=() if row is None else (row,)) for cut, row in pairs]
             self._begin(self._spectra())
         self._find_upsets()
+        # Before the search too, since more poles can hide a curve in the free responses.
+        self._find_curve()
         self._search()
         self._find_upsets()
-        if self._time_upsets():
+        if self._time_upsets() | self._drop_a_straight_curve():
             self._search()
         self._find_motion_at_start()
         curved = self._find_curve()
@@ -243,10 +245,24 @@ class TransferFit:
         if indices:
             self._recut(self._cuts)
 
+    @property
+    def _bends(self) -> bool:
+        return bool(np.ptp(self._best.model.log_slopes, axis=1).max() > _LEAST_BEND)
+
+    def _drop_a_straight_curve(self) -> bool:
+        """Whether it had only stood in for poles and zeros that have been found since."""
+        if not self._curve or self._bends:
+            return False
+        model, self._curve = self._best.model, None
+        self._recut(
+            self._cuts, replace(model, parameters=model.parameters[: -model.log_slopes.size])
+        )
+        return True
+
     def _find_curve(self) -> bool:
-        """Whether a static curve explains clearly more. It is kept if so."""
+        """Whether a new static curve explains clearly more. It is kept if so."""
         misfit = self._noise.misfit(self._problem).mean()
-        if misfit < _SLIGHT_MISFIT:
+        if misfit < _SLIGHT_MISFIT or self._curve:
             return False
         kept, model = dict(vars(self)), self._best.model
         straight = self._noise.surprise(self._best, self._problem).sum()
@@ -255,8 +271,7 @@ class TransferFit:
         self._recut(self._cuts, replace(model, parameters=flat))
         gain = straight - self._noise.surprise(self._best, self._problem).sum()
         less_left = self._noise.misfit(self._problem).mean() < 0.8 * misfit
-        bends = np.ptp(self._best.model.log_slopes, axis=1).max() > _LEAST_BEND
-        if not (less_left and bends and gain > _CURVED * model.inputs * PIECES):
+        if not (less_left and self._bends and gain > _CURVED * model.inputs * PIECES):
             vars(self).update(kept)
         return self._curve is not None
 

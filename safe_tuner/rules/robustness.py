@@ -11,6 +11,8 @@ from safe_tuner.study.variables import AtLeast, Limit
 
 # The interval of a margin: so many of the draws' sds, and a share for what the twin cannot model.
 _SDS, _SHARE = 3.0, 0.05
+# The share of a limit that a trial keeps back, so that the next fit still certifies it.
+_RESERVE = 0.025
 # The modulus margin that every trial keeps: a peak sensitivity of 4.
 _MODEST = 0.25
 
@@ -38,7 +40,8 @@ class Robustness:
         if self._only is not None:
             return squared_distances(points, self._only).min(axis=1) < 1e-12
         if self._declared and len(points):
-            allowed &= self.spare(points) >= self.unmet * (self.spare(self._bases[:1])[0] - 0.03)
+            needed = self.spare(self._bases[:1])[0] - 0.03 if self.unmet else _RESERVE * for_trial
+            allowed &= self.spare(points) >= needed
         if self._modulus and len(points):
             wanted = _MODEST if for_trial else 0.02
             at_start = self._lowest_modulus(self._bases[:1])[0]
@@ -67,7 +70,7 @@ class Robustness:
         if name != "phase_margin":  # The other two are factors.
             logs = np.log(np.maximum(draws, 1e-3))
             mean, factor = np.exp(logs.mean(axis=1)), np.exp(_SDS * logs.std(axis=1)) + _SHARE
-            return mean, mean / factor, mean * factor
+            return mean, np.minimum(np.maximum(mean / factor, 1.0), mean), mean * factor
         mean = draws.mean(axis=1)
         half = _SDS * draws.std(axis=1) + _SHARE * np.abs(mean)
         return mean, np.maximum(mean - half, 0), mean + half

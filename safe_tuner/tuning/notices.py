@@ -55,3 +55,12 @@ def of_best(advisor: Advisor, context: Values) -> Iterator[str]:
     if (robustness := advisor.safe_set.robustness) and robustness.unmet:
         margins = ", ".join(advisor.definition.margins)
         yield f"no trial is known to keep the limits on {margins} yet"
+        return
+    predicted = advisor.best(context).predicted
+    for name, limit in advisor.definition.margins.items():
+        if name in predicted and min(map(limit.margin, predicted[name][1:])) < 0:
+            _, low, high = predicted[name]
+            yield (
+                f"the {name} of the best gains is between {low:.3g} and {high:.3g}, so it is not "
+                f"known to be {limit}"
+            )

@@ -120,9 +120,16 @@ class Forecast(LogForecast):
     @property
     def remarks(self) -> list[str]:
         """What the user should know about the logs."""
-        odd = [words for n, words in self.left_out.items() if n not in self.manual]
-        ringing = self.fitting.ringing if self.fitting else {}
-        remarks = [f"the learned twin leaves a log out: {words}" for words in odd]
+        odd = sorted(self.left_out.keys() - set(self.manual))
+        ringing, remarks = self.fitting.ringing if self.fitting else {}, []
+        if odd:
+            which = f"trial{'s' * (len(odd) > 1)} {', '.join(map(str, odd))}"
+            remarks.append(f"the learned twin leaves out {which}: {self.left_out[odd[-1]]}")
+        if self.fitting and self.test not in (None, self.reference) and not self._is_one_experiment:
+            remarks.append(
+                f"trial {self.test} has no log that can be the reference test, so gains are "
+                f"compared on that of trial {self.reference}"
+            )
         if self.fitting and self.fitting.lacks_actions:
             remarks.append(
                 "a log has no action, so the action is taken to be what the declared controller "

@@ -145,22 +145,26 @@ def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_R
         first = free & (np.cumsum(~free & (free.cumsum(axis=1) > 0), axis=1) == 0)
         tries += [(index, zero), (index, mismatch.median(left, first))]
 
-    for _ in range(3):
+    for _ in range(4):
         shifted = [unclipped[index] + offset[:, None] for index, offset in tries]
         if not (law.batched and all(mismatch.free(law, each).all() for each in shifted)):
             shifted = _actions(law, [runs[index] for index, _ in tries], [o for _, o in tries])
-        again = []
+        again: dict[int, _Replay] = {}
         for (index, offset), actions in zip(tries, shifted, strict=True):
             run, at_rows = replace(runs[index], offset=offset), actions[:, :: runs[index].every]
             error = mismatch.share(law, run, at_rows, inputs) if run.logged.actions.size else 0.0
             if index not in found or error < found[index].error / 1.5:
-                found[index] = _Replay(run, actions, error)
-                if error > 5 * _EXACT and offset.any():
-                    # After saturation an offset shows only in part: it moves the anti-windup too.
-                    free = mismatch.free(law, run.logged.actions) & mismatch.free(law, at_rows)
-                    left = mismatch.median(run.logged.actions - at_rows, free)
-                    again += [(index, offset + left)] * (not free.all())
-        if not (tries := again):
+                found[index] = again[index] = _Replay(run, actions, error)
+        # After saturation an offset shows only in part, since it moves the anti-windup too.
+        tries = []
+        for index, (run, actions, error) in again.items():
+            if error > 5 * _EXACT:
+                logged, at_rows = run.logged.actions, actions[:, :: run.every]
+                free = mismatch.free(law, logged) & mismatch.free(law, at_rows)
+                left = mismatch.median(logged - at_rows, free)
+                if not free.all() and np.abs(left).max() > 0.3 * error * logged.std():
+                    tries.append((index, run.offset + left))
+        if not tries:
             break
     return [found[index] for index in range(len(runs))]
 

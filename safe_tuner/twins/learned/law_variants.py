@@ -11,8 +11,9 @@ from safe_tuner.rollout.controller import Loop, Policy
 from safe_tuner.twins.learned import description
 
 # While the action saturates, the integral grows no further than that needs (our own rule), stays
-# within the action's range, stands still, goes on, or is set so that the action just saturates.
-ANTI_WINDUPS = ("own", "clamped", "rests", "none", "tracks")
+# within the action's range, stands still, goes on, or is set so that the action just saturates. One
+# that "rests" drops its growth after the action is given, and one that "waits" before.
+ANTI_WINDUPS = ("own", "clamped", "rests", "none", "tracks", "waits")
 # The share of each error that the integral takes in only in the next step: the backward Euler rule,
 # the forward one, and the trapezoidal one.
 LATE_SHARES = (0.0, 1.0, 0.5)
@@ -56,7 +57,7 @@ class Variant:
                 return _clip(
                     grown, np.minimum(low - direct, before), np.maximum(high - direct, before)
                 )
-            if kind == "rests":
+            if kind in ("rests", "waits"):
                 return np.where(_clip(direct + grown, low, high) == direct + grown, grown, before)
             if kind == "none":
                 return grown
@@ -64,9 +65,7 @@ class Variant:
             return np.where(integrates, _clip(grown, low - beside, high - beside), grown)
 
         integrates = gains[ki] != 0
-        resting = (
-            kinds == "rests"
-        )  # It gives the action that it wanted, and then forgets the growth.
+        resting = kinds == "rests"
         first, *others = ((kind, kinds == kind) for kind in np.unique(kinds).tolist())
 
         def act(observation: Any) -> Any:

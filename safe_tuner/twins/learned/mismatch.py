@@ -106,7 +106,8 @@ def _cause(law: Law, params: Params, episode: Episode, replay: Array) -> str:
         )
     changes = np.concatenate([[0], np.flatnonzero(np.diff(logged)) + 1, [len(logged)]])
     begin, end = changes[np.diff(changes).argmax() :][:2]
-    if end - begin > 0.1 * len(logged) and logged.min() < logged[begin] < logged.max():
+    ignored = end - begin > 0.1 * len(logged) and np.ptp(replayed[begin:end]) > 10 * margin
+    if ignored and logged.min() < logged[begin] < logged.max():
         return (
             f"The action stands still from {begin * episode.dt:.4g} s to {end * episode.dt:.4g} s, "
             "as in manual: give that part and the rest as two logs."
@@ -124,7 +125,7 @@ def _cause(law: Law, params: Params, episode: Episode, replay: Array) -> str:
         return scaled
     if not inside.all() and np.ptp(np.append((logged - replayed)[before], 0.0)) < 0.2 * size:
         return "They part where the action saturates: the machine has another anti-windup."
-    jumps = [np.abs(np.diff(v, prepend=np.inf)) > 0.3 * np.ptp(v) for v in episode.signals.values()]
+    jumps = [np.abs(np.diff(v, prepend=v[0])) > 0.3 * np.ptp(v) for v in episode.signals.values()]
     after_jump = series.convolve(np.ones(max(len(logged) // 30, 3)), np.any(jumps, axis=0) * 1.0)
     if rms(difference * (after_jump < 0.5)) < 0.2 * size:
         return (
@@ -166,6 +167,15 @@ def _scaled_gains(
     if len(factors) > 1 and np.allclose(values, values[0], rtol=0.02):
         kind = "with the opposite sign" if values[0] < 0 else "in other units, such as per cent"
         return f"The gains act {values[0]:.3g} times as declared: the machine works {kind} (scale)."
+    if len(values) == len(names) == 3 and np.isclose(
+        values[1] * values[2], values[0] ** 2, rtol=0.05
+    ):
+        return (
+            f"The gains act {values[0]:.3g} times as declared (scale), and the controller takes "
+            f"its period for {episode.dt * values[1] / values[0]:.3g} s. Declare that scale, and "
+            f"give {names[1]} times {values[1] / values[0]:.3g} and {names[2]} times "
+            f"{values[2] / values[0]:.3g}."
+        )
     found = [
         f"{name} acts {factor:.3g} times as declared{_meaning(name, factor, params, episode.dt)}"
         for name, factor in factors.items()
