@@ -70,11 +70,14 @@ def test_violations_are_scored_on_the_truth_and_close_no_gap():
 
 # Other tools are slow, or cannot be installed beside these tests. test_peers.py runs what it can.
 WITH_PEERS = ("peers", "comparison", "comparison-settings")
+# Each of their trials takes a fit, so they get fewer.
+WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 5, "twin-outside": 3}
 
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
 def test_every_cell_runs_at_the_quick_size(name):
     for run in runner.plan(name, 1, quick=True):
+        run = run._replace(trials=WITH_LOGS.get(name, run.trials))
         result = runner.execute(run)
         assert not isinstance(result, str), result
         assert len(result["regret"]) == result["trials"] == run.trials

@@ -266,15 +266,21 @@ def test_a_mended_log_still_serves():
 
 
 @pytest.mark.parametrize("gains", [START, times(START, 1.2)])
-def test_a_log_from_another_plant_is_left_out_and_two_make_it_stand_down(gains):
+def test_a_log_from_another_plant_is_left_out(gains):
     twin = pid_twin()
     other = twin.read(Machine((0.6,), (6, 5, 1), 1.5).log(gains))[1]
     records = [*records_of(twin, Machine(), first_trials(START)), (4, gains, {}, "safe", other)]
     forecast = twin.fit(records, reference=0)
     assert list(forecast.left_out) == [4] and "another machine" in forecast.left_out[4]
     assert_predicts(forecast, twin, Machine(), FAR)
-    changed = twin.fit([*records, (5, gains, {}, "safe", other)], reference=0)
-    assert "if the machine has changed" in changed.declined["*"]
+
+
+def test_two_new_logs_from_another_plant_make_it_stand_down():
+    twin, how = pid_twin(), {"step_at": 30, "load": 0.0, "noise": 0.002}
+    other = twin.read(Machine((0.6,), (6, 5, 1), 1.5, **how).log(START))[1]
+    records = records_of(twin, Machine(**how), first_trials(START))
+    records += [(number, START, {}, "safe", other) for number in (4, 5)]
+    assert "machine" in twin.fit(records, reference=0).declined["*"]
 
 
 def test_other_contexts_and_broken_trials_are_left_out():

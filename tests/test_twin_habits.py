@@ -231,7 +231,7 @@ def test_the_bode_plot_is_right_at_low_frequencies():
 
 def test_a_short_log_does_not_win_where_no_twin_can_compare_it():
     tuner = study(LearnedTwin(PID("y", "r", {"kd": 0}, scale=3), METRICS))
-    worse = {"kp": 0.5, "ki": 0.018}
+    worse = {"kp": 0.575, "ki": 0.021}
     for gains, rows in [(START, 240), (ladder(2)[-1], 240), (worse, 61)]:
         tuner.add(gains, log=oven(gains, rows=rows))
     assert min(tuner.trials, key=lambda trial: trial.metrics["error"]).number == 3

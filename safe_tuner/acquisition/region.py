@@ -19,6 +19,8 @@ _EXPLORERS = ("ise", "uncertainty")
 class Region:
     """`anchors` are its points at the measured gains, the most promising first.
 
+    `origins` are the same. But a costly twin may certify gains beside measured ones that it does
+    not certify, so without any anchors a search for those begins at all measured gains.
     `scales` holds the distance over which the limits change, and 0 for a context or a fixed gain.
     """
 
@@ -48,7 +50,9 @@ class Region:
         some = np.vstack([anchors[:32], anchors[32 + len(self.models.trials) % every :: every]])
         some = some[self.contains(some)]
         self.anchors = some if len(some) else anchors[self.contains(anchors)]
-        self._measured = anchors
+        self._measured, self.origins = anchors, self.anchors
+        if self.models.budget and not len(self.anchors):
+            self.origins = anchors[:_ANCHORS]
 
     def narrow(self, candidates: Array) -> Array:
         """The candidates that are worth their risk. From now on the region holds only such."""
@@ -63,7 +67,7 @@ class Region:
             return None
         certified = self._measured[self.safe_set.certifies(self._measured)]
         return Worth(
-            self.models, self.safe_set.stride, np.vstack([certified, self.anchors]), candidates
+            self.models, self.safe_set.stride, np.vstack([certified, self.origins]), candidates
         )
 
     def worth_knowing(self, targets: Array) -> Array:

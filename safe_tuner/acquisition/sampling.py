@@ -13,7 +13,7 @@ _ELITES = 4
 
 def sampled(region: Region, rng: np.random.Generator, budget: int) -> tuple[Array, Array]:
     """The points where a trial may go, and the others that were looked at."""
-    stride, anchors = region.safe_set.stride, region.anchors
+    stride, anchors = region.safe_set.stride, region.origins
     longest = stride.longest if stride else float(region.scales.max())
     count, tuned = budget // len(_SPREADS), region.scales > 0
     inside, outside, centres = anchors[:0], anchors[:0], anchors[:_ELITES]
@@ -38,4 +38,4 @@ def sampled(region: Region, rng: np.random.Generator, budget: int) -> tuple[Arra
         worth = region.worth_of(known)
         merits = worth.merits(known) if worth else rng.random(len(known))
         centres = known[np.argsort(-merits, kind="stable")[:_ELITES]]
-    return np.vstack([inside, anchors[:8]]) if len(inside) else inside, outside
+    return np.vstack([inside, region.anchors[:8]]) if len(inside) else inside, outside

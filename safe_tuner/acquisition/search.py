@@ -51,7 +51,7 @@ class Search:
     def __init__(self, region: Region, rng: np.random.Generator) -> None:
         self.region, self.rng = region, rng
         method = region.safe_set.definition.method
-        self._anchors = region.anchors
+        self._anchors = region.origins
         budget = region.models.budget
         self._continuous = not (method.lines or method.grid or budget)
         size = _SAMPLE if len(region.models.trials) <= 200 else _SAMPLE // 4

@@ -197,10 +197,10 @@ class Advisor:
         trials = [trial for trial in kept if self.definition.allows(trial.params)]
         points = self.space.points([trial.params | context for trial in trials])
         certified = self.safe_set.certifies(points)
-        is_start = self.definition.is_start
-        return [
-            t for t, ok in zip(trials, certified, strict=True) if ok or is_start(t.params, context)
-        ]
+        starts = np.array([self.definition.is_start(t.params, context) for t in trials], dtype=bool)
+        if (robustness := self.safe_set.robustness) and certified.any():
+            starts &= robustness.keeps_limits(points)  # Nobody has vouched for its margins.
+        return list(compress(trials, certified | starts))
 
     @cached_property
     def _misfits(self) -> set[int]:

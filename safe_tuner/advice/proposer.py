@@ -66,7 +66,7 @@ class Proposer:
                     trial, params=params, reason=pick.reason, information=pick.information, why=why
                 )
         elif len(search.certified) and np.ptp(search.certified, axis=0).max() > 1e-9:
-            choices = self._roundings(region.anchors[0])
+            choices = self._roundings(region.origins[0])
             tried = (
                 visit.params for params in choices[::-1] for visit in self.evidence.visits(params)
             )

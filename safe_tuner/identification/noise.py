@@ -25,10 +25,11 @@ class Noise:
     excess: Array
 
     @classmethod
-    def guessed(cls, spectra: Spectra) -> Self:
-        """Before any fit: a model misses a share of the signal."""
+    def guessed(cls, spectra: Spectra, excess: Array | float = 1.0) -> Self:
+        """Before a fit: a model misses a share of the signal, and more where an earlier one did."""
         falling = np.maximum.accumulate(spectra.signal[..., ::-1], axis=-1)[..., ::-1]
-        return cls(spectra.white, _FIRST_MISFIT**2 * falling, np.ones(len(spectra.logs)))
+        excess = np.maximum(excess, np.ones(len(spectra.logs)))
+        return cls(spectra.white, _FIRST_MISFIT**2 * falling * excess[:, None, None], excess)
 
     @classmethod
     def left_by(cls, fit: Fit, problem: Problem) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -77,6 +78,8 @@ class TransferFit:
         curved = self._find_curve()
         self.odd = self._odd_logs()
         self._weigh(self.odd, _NO_WEIGHT)
+        if self.odd:
+            self._find_curve()
         if curved or self.odd:
             self._search()
         self._fits = self._polished()
@@ -153,7 +156,7 @@ class TransferFit:
         """Go on with other spectra, and with the noise that the best model leaves in them."""
         self._cuts = cuts
         spectra = self._spectra()
-        self._problem = Noise.guessed(spectra).problem(spectra, self._pace)
+        self._problem = Noise.guessed(spectra, self._noise.excess).problem(spectra, self._pace)
         self._best = self._problem.fit(model or self._best.model)
         self._learn_noise()
 
@@ -261,16 +264,20 @@ class TransferFit:
 
     def _find_curve(self) -> bool:
         """Whether a new static curve explains clearly more. It is kept if so."""
-        misfit = self._noise.misfit(self._problem).mean()
+        counts = np.array([log.weight > _NO_WEIGHT for log in self._logs])
+        misfit = self._noise.misfit(self._problem)[counts].mean()
         if misfit < _SLIGHT_MISFIT or self._curve:
             return False
         kept, model = dict(vars(self)), self._best.model
-        straight = self._noise.surprise(self._best, self._problem).sum()
-        self._curve = Curve.over([log.inputs for log in self._logs])
+        straight = self._noise.surprise(self._best, self._problem)[counts].sum()
+        odd = [index for index in self._odd_logs() if counts[index]]
+        self._curve = Curve.over([log.inputs for log in compress(self._logs, counts)])
         flat = np.append(model.parameters, np.zeros(model.inputs * PIECES))
         self._recut(self._cuts, replace(model, parameters=flat))
-        gain = straight - self._noise.surprise(self._best, self._problem).sum()
-        less_left = self._noise.misfit(self._problem).mean() < 0.8 * misfit
+        gain = straight - self._noise.surprise(self._best, self._problem)[counts].sum()
+        less_left = self._noise.misfit(self._problem)[counts].mean() < 0.8 * misfit
+        # A curve that is bent to suit an odd log must explain it.
+        less_left &= (self._noise.excess[odd] < 10 * _ODD_EXCESS).all()
         if not (less_left and self._bends and gain > _CURVED * model.inputs * PIECES):
             vars(self).update(kept)
         return self._curve is not None

@@ -48,6 +48,9 @@ class Robustness:
             allowed &= self._lowest_modulus(points) >= min(wanted, at_start - 0.2 * abs(at_start))
         return allowed
 
+    def keeps_limits(self, points: Array) -> Mask:
+        return self.spare(points) >= 0 if self._declared else np.ones(len(points), dtype=bool)
+
     def spare(self, points: Array) -> Array:
         """By what share the worst end of each interval keeps its limit, at the least."""
         spares = []

@@ -95,7 +95,8 @@ def fit_plant(
         for part in (log.dt, log.outputs, log.inputs, log.commands, log.rest, taps):
             digest.update(np.array(np.nan if part is None else part, float).tobytes() + b"|")
     transfer, plants = _identified(_Request(digest.digest(), logs, law.loop.dt, draws, seed))
-    _check_excited(law, chosen, logs, transfer, probed)
+    if all(run.record.params == runs[0].record.params for run in chosen):
+        _check_excited(logs, transfer, probed)
     if transfer.misfit > _MOST_MISFIT:
         raise Declined(
             "no one plant explains the logs; has the machine changed, are some logs from another "
@@ -174,14 +175,12 @@ def _action_at_rest(law: Law, run: Run) -> Array | None:
     return rest if (np.abs(rest - episode.actions[:, 0]) > 0.03 * spread).any() else None
 
 
-def _check_excited(
-    law: Law, runs: Sequence[Run], logs: Sequence[Recording], fit: TransferFit, feedback: Feedback
-) -> None:
-    """Under one linear law, with nothing to drive it, a loop shows only that law's inverse."""
-    pushed = any(log.commands and log.rest is None for log in logs) or any(fit.began_at_rest)
-    saturates = any(
-        (law.clipped(1.000001 * log.inputs) != 1.000001 * log.inputs).any() for log in logs
-    )
-    varied = any(run.record.params != runs[0].record.params for run in runs)
-    if not (varied or saturates or (pushed and not (feedback.static and len(logs[0].outputs) > 1))):
+def _check_excited(logs: Sequence[Recording], fit: TransferFit, feedback: Feedback) -> None:
+    """Under one law, with nothing to drive it, a loop shows little but that law's inverse.
+
+    A step from rest drives it, unless plain gains tie several signals to the action.
+    """
+    commanded = any(log.commands and log.rest is None for log in logs)
+    at_rest = any(fit.began_at_rest) and not (feedback.static and len(logs[0].outputs) > 1)
+    if not (commanded or at_rest):
         raise Declined("it needs logs at two different gains, or one in which the set-point moves")
