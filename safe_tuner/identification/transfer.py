@@ -36,9 +36,8 @@ _NO_WEIGHT = 1e-6
 # least, and the further share of the misfit.
 _LEAST_DOUBT, _DOUBT_FROM_MISFIT, _MOST_DOUBT = 0.01, 0.6, 0.15
 _CURVE_DOUBT = 0.03  # in place of the least: straight pieces only approach a curve's slope
-_LEAST_OWN = (
-    0.35  # the share of any coloured noise that counts as misfit, since backlash is spread out
-)
+# Backlash leaves misfit all over a log, so a share of any coloured noise counts, up to a bound.
+_SPREAD_SHARE, _MOST_SPREAD = 0.35, 0.05
 _PLAIN_WORDS = 6.0  # the price of a parameter in a model that is to be read
 
 
@@ -90,7 +89,8 @@ class TransferFit:
                 "the plant answers the controller; record a larger step of the set-point"
             )
         misfits = self._noise.misfit(self._problem)
-        misfits *= answering_share(self._best, self._problem, self._noise).clip(_LEAST_OWN)
+        answering = misfits * answering_share(self._best, self._problem, self._noise)
+        misfits = np.maximum(answering, np.minimum(_SPREAD_SHARE * misfits, _MOST_SPREAD))
         self.misfit = float(np.median(np.delete(misfits, self.odd)))
 
     @property
