@@ -53,6 +53,8 @@ class TransferFit:
         misfit: The share of the outputs' motion that is the model's misfit, in a usual log.
     """
 
+    _best: Fit
+
     def __init__(self, logs: Sequence[Recording], period: float) -> None:
         _check_motion(logs)
         self._logs, self._period = list(logs), period
