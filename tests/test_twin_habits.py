@@ -198,6 +198,17 @@ def test_old_recordings_earn_trust_and_one_with_mistyped_gains_is_named():
     assert trial.params["kp"] > ladder(6)[-2]["kp"] and tuner.best().number in (4, 5)
 
 
+def test_a_start_whose_margin_is_not_assured_is_not_best_and_the_report_says_why(tmp_path):
+    limits = {"overshoot": AtMost(0.5), "phase_margin": AtLeast(true_phase_margin(BOLD))}
+    box = dict.fromkeys(BOLD, (0, 100))
+    tuner = Tuner(box, BOLD, minimize="error", constraints=limits, twin=twin())
+    for gains in [*ladder(4), BOLD]:
+        tuner.add(gains, log=oven(gains))
+    assert tuner.best().params == ladder(4)[-1]
+    tuner.report(tmp_path / "report.html")
+    assert "the phase_margin of the start is between" in (tmp_path / "report.html").read_text()
+
+
 def test_a_gain_that_starts_at_zero_needs_no_probes():
     box = dict.fromkeys(START, (0, 100))
     limits = {"overshoot": AtMost(0.1), "phase_margin": AtLeast(45)}

@@ -28,6 +28,7 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     summary = overview(definition, finished, advisor.evidence.as_told)
     summary |= {"start": None, "best": None, "safe_share": 0.0, "safe_spans": {}, "doubt": None}
     summary["reference_test"] = _REFERENCE_TEST if advisor.evidence.carried else None
+    summary["start_margins"] = None
     if not trials:
         return summary
     context = trials[-1].context
@@ -36,6 +37,8 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     )
     start = next((trial for trial in starts if not trial.failed), None)
     summary |= {"context": context, "start": start and describe_trial(advisor, start, context)}
+    if start and (unassured := unassured_margins(advisor, start.params, context, "the start")):
+        summary["start_margins"] = f"Note that {'; '.join(unassured)}."
     if summary["stopped"]:
         return summary
     try:
@@ -52,6 +55,17 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
         "safe_spans": _safe_spans(advisor, centre.params, context) if centre else {},
         "doubt": advisor.doubt(context),
     }
+
+
+def unassured_margins(advisor: Advisor, params: Values, context: Values, what: str) -> list[str]:
+    """In words, each limit on a margin that lies within or beyond its interval at these gains."""
+    predicted = advisor.predict(params, context)
+    return [
+        f"the {name} of {what} is between {ends.low:.3g} and {ends.high:.3g}, so it is not "
+        f"known to be {limit}"
+        for name, limit in advisor.definition.margins.items()
+        if (ends := predicted.get(name)) and min(map(limit.margin, ends[1:])) < 0
+    ]
 
 
 def certified_words(summary: dict[str, Any]) -> str:

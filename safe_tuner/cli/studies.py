@@ -68,7 +68,7 @@ def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> lis
         ),
         *([f"Do not rely on the best gains yet: {summary['doubt']}."] if summary["doubt"] else []),
         *(words.aligned(rows) if sides else []),
-        *filter(None, [summary["reference_test"]]),
+        *filter(None, [summary["reference_test"], summary["start_margins"]]),
         *([certified_words(summary)] if summary["safe_spans"] else []),
         *([f"Report: {summary['report']}"] if "report" in summary else []),
         f"Watch:  tensorboard --logdir {shlex.quote(str(directory))}",

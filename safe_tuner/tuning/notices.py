@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from safe_tuner.advice.advisor import Advisor
+from safe_tuner.advice.summary import unassured_margins
 from safe_tuner.storage.record import Record
 from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import Definition
@@ -56,11 +57,4 @@ def of_best(advisor: Advisor, context: Values) -> Iterator[str]:
         margins = ", ".join(advisor.definition.margins)
         yield f"no trial is known to keep the limits on {margins} yet"
         return
-    predicted = advisor.best(context).predicted
-    for name, limit in advisor.definition.margins.items():
-        if name in predicted and min(map(limit.margin, predicted[name][1:])) < 0:
-            _, low, high = predicted[name]
-            yield (
-                f"the {name} of the best gains is between {low:.3g} and {high:.3g}, so it is not "
-                f"known to be {limit}"
-            )
+    yield from unassured_margins(advisor, advisor.best(context).params, context, "the best gains")
