@@ -209,6 +209,15 @@ def test_a_start_whose_margin_is_not_assured_is_not_best_and_the_report_says_why
     assert "the phase_margin of the start is between" in (tmp_path / "report.html").read_text()
 
 
+def test_a_wrongly_assumed_period_is_named_in_any_order_of_the_gains():
+    log, typed = oven(START), {"kd": 1.0, "kp": 0.5, "ki": 0.05}
+    errors, rates = log["r"] - log["y"], np.diff(log["y"], prepend=log["y"][0])
+    log["action"] = 3 * (0.5 * errors + 0.4 * 0.05 * errors.cumsum() - 2.5 * rates)
+    forecast = forecast_of(LearnedTwin(PID("y", "r"), METRICS), [(typed, log)])
+    assert "give ki times 0.4 and kd times 2.5" in forecast.declined["*"]
+    assert "takes its period for 0.4 s" in forecast.declined["*"]
+
+
 def test_a_gain_that_starts_at_zero_needs_no_probes():
     box = dict.fromkeys(START, (0, 100))
     limits = {"overshoot": AtMost(0.1), "phase_margin": AtLeast(45)}

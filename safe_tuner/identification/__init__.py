@@ -1,6 +1,6 @@
 """System identification: from logs of a plant's inputs and outputs to draws of that plant.
 
-It takes arrays, and knows nothing of studies, twins or control laws. `transfer.identify` fits
+It takes arrays, and knows nothing of studies, twins or control laws. `TransferFit` fits
 transfer functions with dead time: it turns each `recording` into `spectra`, `search`es the
 `family`s of models by `least_squares` under a fitted `noise` spectrum, and finds `upsets` and a
 static `curve`. Where the whole state is logged, `whole_state` fits that instead. Both give
