@@ -76,7 +76,10 @@ WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 5, "twin-out
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
 def test_every_cell_runs_at_the_quick_size(name):
-    for run in runner.plan(name, 1, quick=True):
+    runs = runner.plan(name, 1, quick=True)
+    if name in ("habits", "wrong-twin"):  # Their cases differ only in the loop's numbers.
+        runs = [run for run in runs if run.case == runs[0].case]
+    for run in runs:
         run = run._replace(trials=WITH_LOGS.get(name, run.trials))
         result = runner.execute(run)
         assert not isinstance(result, str), result

@@ -83,7 +83,9 @@ class Fitting:
         plants = self.stable_where_it_ran(self.plant.plants)
         machine = Machine(self._law, plants, signals, inputs, self._probe)
         self.experiments = Experiments(machine, self._closed_loop_trials())
-        self.ringing = reruns.unexplained_ringing(self.experiments, self.experiments.trials)
+        # An oscillation may be the very thing that makes a log odd.
+        lawful = [trial for trial in self.trials if not any(run.trouble for run in trial)]
+        self.ringing = reruns.unexplained_ringing(self.experiments, lawful)
         feedback, rows = self._probe(self._centre), len(self._centre.fine)
         linear = self.linearised(machine.plants)
         self.open_loop = OpenLoop(linear, feedback, rows, list(self.ringing.values()))
