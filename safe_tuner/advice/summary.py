@@ -1,6 +1,6 @@
 """A study's outcome in figures, for `summary.json`, the terminal and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from safe_tuner.acquisition.region import Region
 from safe_tuner.advice.advisor import Advisor
 from safe_tuner.study import review
+from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError, NothingCertified
 from safe_tuner.study.overview import overview
 from safe_tuner.study.trial import Trial, Values
@@ -37,7 +38,8 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     )
     start = next((trial for trial in starts if not trial.failed), None)
     summary |= {"context": context, "start": start and describe_trial(advisor, start, context)}
-    if start and (unassured := unassured_margins(advisor, start.params, context, "the start")):
+    intervals = summary["start"]["intervals"] if start else {}
+    if unassured := unassured_margins(definition, intervals, "the start"):
         summary["start_margins"] = f"Note that {'; '.join(unassured)}."
     if summary["stopped"]:
         return summary
@@ -57,14 +59,15 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     }
 
 
-def unassured_margins(advisor: Advisor, params: Values, context: Values, what: str) -> list[str]:
-    """In words, each limit on a margin that lies within or beyond its interval at these gains."""
-    predicted = advisor.predict(params, context)
+def unassured_margins(
+    definition: Definition, intervals: Mapping[str, Sequence[float]], what: str
+) -> list[str]:
+    """In words, each limit on a margin that lies within or beyond its interval."""
     return [
-        f"the {name} of {what} is between {ends.low:.3g} and {ends.high:.3g}, so it is not "
+        f"the {name} of {what} is between {ends[0]:.3g} and {ends[1]:.3g}, so it is not "
         f"known to be {limit}"
-        for name, limit in advisor.definition.margins.items()
-        if (ends := predicted.get(name)) and min(map(limit.margin, ends[1:])) < 0
+        for name, limit in definition.margins.items()
+        if (ends := intervals.get(name)) and min(map(limit.margin, ends)) < 0
     ]
 
 

@@ -28,7 +28,11 @@ def rms(values: Array) -> Array:
     return np.sqrt(np.mean(np.square(values), axis=-1))
 
 
+def robust_sd(values: Array) -> Array:
+    """The standard deviation about 0, by the median, so that a few large values do not count."""
+    return np.median(np.abs(values), axis=-1) / _NORMAL_MEDIAN_DEVIATION
+
+
 def white_noise(values: Array) -> Array:
     """The standard deviation of white noise on a smooth signal, from its third differences."""
-    spread = np.median(np.abs(np.diff(values, 3)), axis=-1) / _NORMAL_MEDIAN_DEVIATION
-    return spread / np.sqrt(20)
+    return robust_sd(np.diff(values, 3)) / np.sqrt(20)

@@ -57,4 +57,5 @@ def of_best(advisor: Advisor, context: Values) -> Iterator[str]:
         margins = ", ".join(advisor.definition.margins)
         yield f"no trial is known to keep the limits on {margins} yet"
         return
-    yield from unassured_margins(advisor, advisor.best(context).params, context, "the best gains")
+    intervals = {name: ends[1:] for name, ends in advisor.best(context).predicted.items()}
+    yield from unassured_margins(advisor.definition, intervals, "the best gains")

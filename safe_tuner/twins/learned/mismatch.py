@@ -84,7 +84,7 @@ def _unrelated(difference: Array, episode: Episode, lags: int = 6) -> float:
     table = np.array([*columns, difference[rows - 1], difference[rows - 2], np.ones(len(rows))]).T
     left = difference[rows] - table @ np.linalg.lstsq(table, difference[rows], rcond=None)[0]
     # By the median, since another anti-windup gives a few large differences.
-    return float(np.median(np.abs(left)) / 0.6745)
+    return float(series.robust_sd(left))
 
 
 def _replay(law: Law, params: Sequence[Params], episode: Episode) -> Array:
