@@ -10,7 +10,7 @@ SIMULATION = ["rollout", "envs", "controllers", "twins", "logs"]
 # The built-in task files, and the two kinds of table that are read beside them.
 FROM_EXPERIMENTS = ["tasks", "simulator_tables", "log_metrics"]
 ALLOWED = {name: TUNER[: index + 1] for index, name in enumerate(TUNER)} | {
-    "tuning": [*TUNER, "identification.summary"],
+    "tuning": [*TUNER, "identification.readout"],
     "watch": [*CORE, "watch"],
     "rollout": ["study", "rollout"],
     "envs": ["study", "envs"],

@@ -1,9 +1,10 @@
-"""The learned twin on logs as people record them. The machine shares no code with the package."""
+"""The learned twin on logs as people record them. The oven shares no code with the package."""
 
 import json
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,11 @@ import pytest
 
 from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, Tuner
 from safe_tuner.controllers import PID
+from safe_tuner.experiments.benchmarks.yardstick.habits import step_case
 from safe_tuner.rollout import IAE, RMS, Overshoot, Peak
+from safe_tuner.study.definition import LEARNED
+from safe_tuner.study.evidence import Evidence
+from safe_tuner.study.health import stop_reason
 from safe_tuner.twins import LearnedTwin
 
 pytestmark = pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
@@ -124,6 +129,48 @@ def test_a_slow_and_coarse_logger_whose_rows_miss_the_step(at):
 
     guide = twin(period=1)
     assert_predicts(forecast_of(guide, [(g, logged(g)) for g in ladder(3)]), logged(BOLD))
+
+
+def test_a_last_digit_that_flips_is_no_change_of_the_plant():
+    def verdict(overshoots, sd):
+        tuner = Tuner({"k": (0, 1)}, {"k": 0.5}, minimize="e", constraints={"o": AtMost(0.1)})
+        for error, overshoot in zip([1.0, 1.01, 0.99, 1.0], overshoots, strict=True):
+            tuner.add({"k": 0.5}, {"e": error, "o": overshoot})
+        forecasts = {LEARNED: {"o": [0.07, sd]}}
+        trials = [replace(trial, forecasts=forecasts) for trial in tuner.trials]
+        return stop_reason(Evidence(tuner._definition, trials), {})
+
+    assert verdict([0.07, 0.07, 0.08, 0.08], sd=0.004) is None
+    assert "has changed" in verdict([0.07, 0.07, 0.08, 0.08], sd=0.0)
+    assert "has changed" in verdict([0.07, 0.07, 0.09, 0.09], sd=0.004)
+
+
+def test_a_wandering_load_is_not_taken_for_an_error_of_the_twin():
+    case, rng = step_case("7-16", "drifting load"), np.random.default_rng([0, 2])
+    tuner = Tuner(**case.arguments("generous"), twin=case.twin())
+    for number in range(1, 4):
+        trial = tuner.ask()
+        tuner.tell(trial, log=case.record(trial.params, number, rng))
+    assert case.score(tuner.ask().params)["error"] < 1.1 * case.optimum["error"]
+
+
+def test_the_margins_of_a_plant_with_backlash_reach_up_to_those_without():
+    def slack():
+        position = 20.0
+
+        def follow(action):
+            nonlocal position
+            position = np.clip(position, action - 0.5, action + 0.5)
+            return position
+
+        return follow
+
+    tuner = study()
+    for gains in [START, ladder(5)[-1], BOLD]:
+        tuner.add(gains, log=oven(gains, valve=slack()))
+    mean, low, high = tuner.predict(BOLD)["phase_margin"]
+    assert low < true_phase_margin(BOLD) < high
+    assert high - mean == pytest.approx(2 * (mean - low))
 
 
 def test_a_period_longer_than_the_rows_is_refused():

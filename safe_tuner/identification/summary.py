@@ -1,14 +1,13 @@
-"""A plant in an engineer's terms: gain, time constants, dead time and resonances."""
+"""From draws of a plant to the numbers that an engineer reads, each with its interval."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.readout import Estimate, Path, Plant, Resonance
 from safe_tuner.identification.series import Array
 
 _SDS, _LEAST_SHARE = 2.5, 0.01  # of an interval
@@ -17,162 +16,6 @@ _RINGS = 0.85  # A pair that is damped more is shown as two time constants.
 # A pole is an integrator if it moves this far in a log at most, or not much more and in either
 # direction.
 _STILL, _NEARLY_STILL = 0.2, 2.0
-
-
-class Estimate(NamedTuple):
-    """A value, and the interval in which the true one is expected."""
-
-    mean: float
-    low: float
-    high: float
-
-    def __str__(self) -> str:
-        return f"{self.mean:.3g} [{self.low:.3g}, {self.high:.3g}]"
-
-
-class Resonance(NamedTuple):
-    """A pair of complex poles or zeros: radians per second, and the damping ratio."""
-
-    frequency: Estimate
-    damping: Estimate
-
-
-@dataclass(frozen=True)
-class Path:
-    """From one action to one signal.
-
-    It is gain (T s + 1).. exp(-dead_time s) / (s^integrators (T s + 1)..).
-
-    Args:
-        action: Its name.
-        signal: Its name.
-        gain: The signal's change for a unit of the action; with an integrator, in each second.
-        integrators: The poles that are too slow for the logs to tell them from 0.
-        time_constants: In seconds, the longest first. A negative one is an unstable pole.
-        dead_time: In seconds.
-        resonances: The complex poles.
-        zeros: Their time constants. A negative one is an inverse response.
-        antiresonances: The complex zeros.
-    """
-
-    action: str
-    signal: str
-    gain: Estimate
-    integrators: int
-    time_constants: tuple[Estimate, ...]
-    dead_time: Estimate
-    resonances: tuple[Resonance, ...]
-    zeros: tuple[Estimate, ...]
-    antiresonances: tuple[Resonance, ...]
-
-    def rows(self) -> list[tuple[str, str]]:
-        """Each property's name, and its value in words."""
-        per = ("", " per s", " per s^2")[min(self.integrators, 2)]
-        rows = [("gain", f"{self.gain}{per}" + " (the plant integrates)" * bool(per))]
-        for time in self.time_constants:
-            unstable = " (unstable: too little gain is as dangerous as too much)" * (time.mean < 0)
-            rows.append(("time constant", f"{time} s{unstable}"))
-        rows.append(("dead time", f"{self.dead_time} s"))
-        rows += [("zero", f"{t} s" + " (inverse response)" * (t.mean < 0)) for t in self.zeros]
-        for name, pairs in (("resonance", self.resonances), ("antiresonance", self.antiresonances)):
-            rows += [(name, f"{pair.frequency} rad/s, damping {pair.damping}") for pair in pairs]
-        return rows
-
-    def polynomials(self) -> tuple[Array, Array]:
-        """The numerator and the denominator in s, without the dead time."""
-        above = self.gain.mean * _product(self.zeros, self.antiresonances)
-        below = _product(self.time_constants, self.resonances)
-        return above, np.append(below, np.zeros(self.integrators))
-
-
-@dataclass(frozen=True)
-class Plant:
-    """The plant that the logs show. It prints as text.
-
-    `gain`, `time_constants`, `dead_time` and `resonances` are those of the first path. Each number
-    is an `Estimate` with `mean`, `low` and `high`.
-
-    Args:
-        paths: One for each signal and action.
-        curves: Action -> (from, to, factor on the gain) for each piece of its static curve.
-        fits: Trial -> the share of its signals' motion that the model explains, up to 1.
-        left_out: Trial -> why its log is not used, or only in part.
-    """
-
-    paths: tuple[Path, ...]
-    curves: dict[str, list[tuple[float, float, Estimate]]] = field(default_factory=dict)
-    fits: dict[int, float] = field(default_factory=dict)
-    left_out: dict[int, str] = field(default_factory=dict)
-
-    @property
-    def gain(self) -> Estimate:
-        """The signal's change for a unit of the action; with an integrator, in each second."""
-        return self.paths[0].gain
-
-    @property
-    def time_constants(self) -> tuple[Estimate, ...]:
-        """In seconds, the longest first. A negative one is an unstable pole."""
-        return self.paths[0].time_constants
-
-    @property
-    def dead_time(self) -> Estimate:
-        """In seconds."""
-        return self.paths[0].dead_time
-
-    @property
-    def resonances(self) -> tuple[Resonance, ...]:
-        """Each with its `frequency` in radians per second, and its `damping`."""
-        return self.paths[0].resonances
-
-    def to_control(self, pade: int = 5) -> Any:
-        """A continuous `TransferFunction` of python-control, from the actions to the signals.
-
-        Args:
-            pade: The order of the Padé approximation of the dead time. 0 leaves it out.
-        """
-        try:
-            import control
-        except ImportError:
-            raise ImportError('python-control is missing: pip install ".[control]"') from None
-        above: dict[str, list[Array]] = {}
-        below: dict[str, list[Array]] = {}
-        for path in self.paths:
-            late = control.pade(path.dead_time.mean, pade) if pade else ([1.0], [1.0])
-            for table, own, more in zip((above, below), path.polynomials(), late, strict=True):
-                table.setdefault(path.signal, []).append(np.convolve(own, more))
-        return control.tf(list(above.values()), list(below.values()))
-
-    def to_json(self) -> dict[str, Any]:
-        """As plain dictionaries and lists. An estimate has `mean`, `low` and `high`."""
-        return _plain(asdict(self))
-
-    def sections(self) -> list[tuple[str, list[tuple[str, str]]]]:
-        """The text as tables: a heading, and rows of a name and a value."""
-        found = [(f"From {path.action} to {path.signal}", path.rows()) for path in self.paths]
-        for action, pieces in self.curves.items():
-            rows = [(f"{low:.3g} to {high:.3g}", f"{factor} times") for low, high, factor in pieces]
-            found.append((f"The gain depends on {action}", rows))
-        fits = {number: f"{max(share, 0):.0%}" for number, share in self.fits.items()}
-        rows = [
-            (f"trial {n}", "; ".join(filter(None, [fits.get(n), self.left_out.get(n)])))
-            for n in sorted(fits.keys() | self.left_out.keys())
-        ]
-        return found + [("The share of each log that the model explains", rows)] * bool(rows)
-
-    def __str__(self) -> str:
-        lines = []
-        for heading, rows in self.sections():
-            width = max(len(name) for name, _ in rows)
-            lines += [f"{heading}:", *(f"  {name:{width}}  {value}" for name, value in rows)]
-        return "\n".join(lines)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Estimate | Resonance):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    return list(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
 def summarise(
@@ -295,12 +138,3 @@ def _estimate(values: Array) -> Estimate:
         factor = math.exp(_SDS * np.log(values / middle).std() + _LEAST_SHARE)
         return Estimate(middle, *sorted([middle / factor, middle * factor]))
     return Estimate(middle, float(values.min()), float(values.max()))
-
-
-def _product(times: Sequence[Estimate], pairs: Sequence[Resonance]) -> Array:
-    product = np.ones(1)
-    for time in times:
-        product = np.convolve(product, [time.mean, 1])
-    for (frequency, *_), (damping, *_) in pairs:
-        product = np.convolve(product, [frequency**-2, 2 * damping / frequency, 1])
-    return product

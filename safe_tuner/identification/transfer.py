@@ -99,6 +99,11 @@ class TransferFit:
     def began_at_rest(self) -> list[bool]:
         return [cut.at_rest for cut in self._cuts]
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether it has a curve, or more than a slight misfit."""
+        return self._curve is not None or self.misfit > _SLIGHT_MISFIT
+
     def draw(
         self, count: int, rng: np.random.Generator, without: Sequence[int] = (), plain: bool = False
     ) -> Plants:

@@ -20,7 +20,7 @@ from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.readings import Readings
 from safe_tuner.models.space import Array, Mask, Space
 from safe_tuner.models.warp import Warp
-from safe_tuner.study.twin import Forecast
+from safe_tuner.study.twin import Forecast, LogForecast
 
 _WORST_LATENT = -1.0
 _ROUGHNESS = 0.005
@@ -29,6 +29,8 @@ _DOUBT = 0.7
 # The error's amplitude: its floor, its prior's median, and the quantile of its posterior.
 _LEAST_ERROR, _USUAL_ERROR, _QUANTILE = 0.02, 0.07, 0.8
 _FORGETTING = 0.85
+# What the chance in a reading may be, in multiples of the spread that logs give the draws there.
+_CHANCES = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
 # Within this distance of a reading, the reading counts and the twin's doubt fades.
 _NEAR = 0.05
 _MOST_KEPT = 50_000
@@ -62,7 +64,10 @@ class Draws:
 
 
 class TwinProcess(GaussianProcess):
-    """`whitened` holds the error's columns, then those of D."""
+    """`whitened` holds the error's columns, then those of D.
+
+    `lasting` is the share of the draws' spread that a reading does not remove, since it is chance.
+    """
 
     def __init__(
         self,
@@ -73,8 +78,9 @@ class TwinProcess(GaussianProcess):
         noise: Array,
         kernel: NamedKernel,
         is_limit: bool,
+        lasting: float,
     ) -> None:
-        self._draws, self._metric, self._warp = draws, metric, warp
+        self._draws, self._metric, self._warp, self._lasting = draws, metric, warp, lasting
         self._is_limit, scale = is_limit, _scale(is_limit)
         latent = _latent(warp, seen.values)
         centres, deviations = self.moments(seen.points)
@@ -104,7 +110,7 @@ class TwinProcess(GaussianProcess):
     def posterior(self, points: Array) -> Posterior:
         error, (mean, deviations) = super().posterior(points), self.moments(points)
         nearest = np.sqrt(squared_distances(points, self.x).min(axis=1, initial=np.inf))
-        doubts = _DOUBT * np.minimum(nearest / _NEAR, 1)[:, None] * deviations
+        doubts = _DOUBT * np.clip(nearest / _NEAR, self._lasting, 1)[:, None] * deviations
         variance = error.variance + (doubts**2).sum(axis=1)
         return Posterior(points, mean + error.mean, variance, np.hstack([error.whitened, doubts]))
 
@@ -131,24 +137,34 @@ def twin_model(
     usable = ~np.isnan(seen.values)
     seen, record = seen[usable], record[usable]
     warp = replace(scalar.warp, bend=1.0) if is_limit else _cost_warp(scalar.warp, seen)
-    noise = seen.noise
-    if not seen.repeat_freedom and np.isnan(seen.declared_noise).all() and len(noise):
-        # Without repeats, noise is what the twin cannot tell about gains that have run.
+    noise, spreads = seen.noise, np.zeros(len(seen.noise))
+    if np.isnan(seen.declared_noise).all() and len(noise):
         there = np.ma.masked_invalid(draws.at(seen.points, metric))
-        misfits = np.abs(np.diff(seen.values - there.mean(axis=1).filled(np.nan)))
-        misfit = np.nan_to_num(np.median(misfits), nan=np.inf) if len(misfits) else 0.0
-        noise = np.minimum(noise, max(there.std(axis=1).filled(np.inf).min(), misfit))
+        if not seen.repeat_freedom:
+            # Without repeats, noise is what the twin cannot tell about gains that have run.
+            misfits = np.abs(np.diff(seen.values - there.mean(axis=1).filled(np.nan)))
+            misfit = np.nan_to_num(np.median(misfits), nan=np.inf) if len(misfits) else 0.0
+            noise = np.minimum(noise, max(there.std(axis=1).filled(np.inf).min(), misfit))
+        if isinstance(draws.forecast, LogForecast):
+            spreads = there.std(axis=1).filled(0.0)
     lengths = np.full(len(space.names), space.spread)
     unit = NamedKernel("matern52", lengths, 1.0)
     scale = _scale(is_limit)
-    size = _error_size(unit, warp, seen, noise, record, scale)
-    gp = TwinProcess(draws, metric, warp, seen, noise, replace(unit, variance=size**2), is_limit)
-    typical = float(np.median(noise)) if len(noise) else 0.0
+    noises = np.maximum(noise, _CHANCES[:, None] * spreads)
+    size, chosen = _error_and_noise(unit, warp, seen, noises, record, scale)
+    noise, kernel = noises[chosen], replace(unit, variance=size**2)
+    lasting = min(_CHANCES[chosen], 1.0) if is_limit and spreads.any() else 0.0
+
+    def noise_sd(points: Array) -> Array:
+        if not (chosen and spreads.any()):
+            return np.full(len(points), np.median(noise) if len(noise) else 0.0)
+        return noise[squared_distances(points, seen.points).argmin(axis=1)]
+
     return replace(
         scalar,
-        gp=gp,
+        gp=TwinProcess(draws, metric, warp, seen, noise, kernel, is_limit, lasting),
         warp=warp,
-        noise_sd=lambda points: np.full(len(points), typical),
+        noise_sd=noise_sd,
         roughness=(scale * _ROUGHNESS) ** 2,
         resolution=scalar.resolution * scale**2,
     )
@@ -171,27 +187,36 @@ def _cost_warp(scalar: Warp, seen: Readings) -> Warp:
     return Warp(scalar.sign, scalar.sign * (best - 4 * size), 8 * size)
 
 
-def _error_size(
-    unit: NamedKernel, warp: Warp, seen: Readings, noise: Array, record: Array, scale: float
-) -> float:
-    """The error's amplitude: a high quantile of its posterior, given the twin's earlier misses."""
+def _error_and_noise(
+    unit: NamedKernel, warp: Warp, seen: Readings, noises: Array, record: Array, scale: float
+) -> tuple[float, int]:
+    """The error's amplitude, and which row of `noises` holds, given the twin's earlier misses.
+
+    Misses that grow with the step show an error, and the others show noise. The amplitude is a
+    high quantile of its posterior, and the noise is the median of its own.
+    """
     sizes = np.geomspace(_LEAST_ERROR, 3, 40)
-    log_chances = -0.5 * np.log(sizes / _USUAL_ERROR) ** 2
+    log_chances = np.tile(-0.5 * np.log(sizes / _USUAL_ERROR) ** 2, (len(noises), 1))
     sizes *= scale
     rows = np.flatnonzero(~np.isnan(record[:, 0]))[-20:]
-    if len(rows):
+    if not len(rows):
+        log_chances = log_chances[:1]
+    else:
         # The share of the error's variance that the trials before each one left open.
         exact = np.full(len(seen.values), 1e-4)
         gained = GaussianProcess(unit, 0.0, seen.points, exact, exact).information()
-        open_ = 1e-4 * np.expm1(2 * np.diff(gained, prepend=0))[rows]
+        # A repeat leaves nothing open, so its miss is noise, however large the error is.
+        open_ = 1e-4 * np.maximum(np.expm1(2 * np.diff(gained, prepend=0))[rows] - 2, 0)
         predicted = _latent(warp, record[rows, 0])
         misses = _latent(warp, seen.values[rows]) - predicted
-        excused = (record[rows, 1] ** 2 + noise[rows] ** 2) * warp.slope(predicted) ** 2
+        excused = (record[rows, 1] ** 2 + noises[:, None, rows] ** 2) * warp.slope(predicted) ** 2
         variances = sizes[:, None] ** 2 * open_ + excused + (scale * _ROUGHNESS) ** 2
         weights = _FORGETTING ** np.arange(len(rows))[::-1]
         log_chances -= 0.5 * (misses**2 / variances + np.log(variances)) @ weights
-    chances = np.cumsum(np.exp(log_chances - log_chances.max()))
-    return float(sizes[np.searchsorted(chances, _QUANTILE * chances[-1])])
+    chances = np.exp(log_chances - log_chances.max())
+    of_sizes, of_noises = chances.sum(axis=0).cumsum(), chances.sum(axis=1).cumsum()
+    size = sizes[np.searchsorted(of_sizes, _QUANTILE * of_sizes[-1])]
+    return float(size), int(np.searchsorted(of_noises, 0.5 * of_noises[-1]))
 
 
 def _latent(warp: Warp, values: Array) -> Array:

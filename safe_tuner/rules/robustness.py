@@ -6,11 +6,14 @@ from safe_tuner.models.kernels import squared_distances
 from safe_tuner.models.space import Array, Mask
 from safe_tuner.models.twin_model import Draws
 from safe_tuner.study.trial import Prediction, Trial
-from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
+from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, LogForecast
 from safe_tuner.study.variables import AtLeast, Limit
 
 # The interval of a margin: so many of the draws' sds, and a share for what the twin cannot model.
 _SDS, _SHARE = 3.0, 0.05
+# Backlash and rate limits pass for lag, and a curve counts at its steepest. So a rough plant's true
+# margin tends to be better than the model's, and its interval reaches so much farther that way.
+_BETTER_IF_ROUGH = 2.0
 # The share of a limit that a trial keeps back, so that the next fit still certifies it.
 _RESERVE = 0.025
 # The modulus margin that every trial keeps: a peak sensitivity of 4.
@@ -69,14 +72,16 @@ class Robustness:
         }
 
     def _interval(self, points: Array, name: str) -> tuple[Array, Array, Array]:
-        draws = self._draws.at(points, name)
+        draws, forecast = self._draws.at(points, name), self._draws.forecast
+        better = _BETTER_IF_ROUGH if isinstance(forecast, LogForecast) and forecast.is_rough else 1
+        down, up = (better, 1) if name == "peak_sensitivity" else (1, better)
         if name != "phase_margin":  # The other two are factors.
             logs = np.log(np.maximum(draws, 1e-3))
             mean, factor = np.exp(logs.mean(axis=1)), np.exp(_SDS * logs.std(axis=1)) + _SHARE
-            return mean, np.minimum(np.maximum(mean / factor, 1.0), mean), mean * factor
+            return mean, np.minimum(np.maximum(mean / factor**down, 1.0), mean), mean * factor**up
         mean = draws.mean(axis=1)
         half = _SDS * draws.std(axis=1) + _SHARE * np.abs(mean)
-        return mean, np.maximum(mean - half, 0), mean + half
+        return mean, np.maximum(mean - half, 0), np.minimum(mean + up * half, 180)
 
     def _lowest_modulus(self, points: Array) -> Array:
         draws = self._draws.at(points, MODULUS_MARGIN)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median
 
+from safe_tuner.study.definition import LEARNED
 from safe_tuner.study.evidence import Evidence, declared_noise, pooled, readings
 from safe_tuner.study.setbacks import is_unforeseen
 from safe_tuner.study.trial import Trial
@@ -61,7 +62,9 @@ def _least_shift(
     # A clipped metric can repeat exactly and still be noisy; all of them together do not.
     first = (readings(visits[:2], name) for name in evidence.definition.metrics)
     if not noise and any(len(set(values)) > 1 for values in first):
-        return _MATERIAL * extent
+        # A rounded one can too. A twin has seen its last digit as noise in the logs.
+        _, sd = visits[1].forecasts.get(LEARNED, {}).get(metric, (0.0, 0.0))
+        return max(_MATERIAL * extent, 4 * sd)
     since = (t for t in evidence.trials if visits[0].number < t.number < visits[-after].number)
     # Only the start is measured in answer to a mishap.
     at_start = evidence.definition.is_start(visits[0].params, visits[0].context)

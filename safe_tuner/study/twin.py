@@ -95,6 +95,11 @@ class LogForecast(ABC):
 
     @property
     @abstractmethod
+    def is_rough(self) -> bool:
+        """Whether the logs show more than a linear plant."""
+
+    @property
+    @abstractmethod
     def remarks(self) -> list[str]:
         """What the user should know about the logs."""
 

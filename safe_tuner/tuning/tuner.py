@@ -28,7 +28,7 @@ from safe_tuner.tuning.logs import with_experiment, with_log
 if TYPE_CHECKING:
     from botorch.models.model import Model
 
-    from safe_tuner.identification.summary import Plant
+    from safe_tuner.identification.readout import Plant
 
 Named = Mapping[str, float]
 

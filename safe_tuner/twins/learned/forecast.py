@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_tuner.identification.readout import Plant
 from safe_tuner.identification.series import Array
-from safe_tuner.identification.summary import Plant, summarise
+from safe_tuner.identification.summary import summarise
 from safe_tuner.models.threads import one_thread
 from safe_tuner.rollout.metrics import DecayRate
 from safe_tuner.rollout.signals import action_names
@@ -28,13 +28,9 @@ from safe_tuner.twins.learned.gauging import Gauge
 from safe_tuner.twins.learned.law import Gains
 from safe_tuner.twins.learned.scoring import Batch
 from safe_tuner.twins.learned.selection import Params, Record
+from safe_tuner.twins.learned.standard import Readings, Standard
 
-_RUNAWAY = 1e3  # times the logged range of a signal
-_BOLDER = 1.6  # times the best gains: where else to look for the hardest experiment
-_MOST_HARDEST, _HARDER = 3, 0.05  # Each leaves that share less margin than those before it.
 _HELD_OUT_DRAWS, _PLAIN_DRAWS = 4, 24
-
-Readings = dict[str, Array]  # by metric, one for each draw
 
 
 @contextmanager
@@ -42,15 +38,6 @@ def quietly() -> Iterator[None]:
     """One thread, since the products are small; and no warnings, since unstable loops overflow."""
     with one_thread(), np.errstate(all="ignore"):
         yield
-
-
-class _Rehearsal(NamedTuple):
-    """Each trial's `own` readings, and those of the `logged` experiments at other gains."""
-
-    own: list[Readings]
-    logged: list[Experiment]
-    at_best: list[Readings]
-    at_bolder: list[Readings]
 
 
 @dataclass(frozen=True)
@@ -94,7 +81,7 @@ class Forecast(LogForecast):
     @property
     def loops(self) -> Sequence[ClosedLoop]:
         """One for each episode of the reference test."""
-        return self._reference.loops if self.fitting else ()
+        return self._standard.reference.loops if self.fitting else ()
 
     @property
     def batched(self) -> bool:
@@ -118,6 +105,11 @@ class Forecast(LogForecast):
         return {trial[0].record.number for trial in trials if trial[0].manual}
 
     @property
+    def is_rough(self) -> bool:
+        """Whether the logs show more than a linear plant."""
+        return self._fitting.plant.is_rough
+
+    @property
     def remarks(self) -> list[str]:
         """What the user should know about the logs."""
         odd = sorted(self.left_out.keys() - set(self.manual))
@@ -125,7 +117,8 @@ class Forecast(LogForecast):
         if odd:
             which = f"trial{'s' * (len(odd) > 1)} {', '.join(map(str, odd))}"
             remarks.append(f"the learned twin leaves out {which}: {self.left_out[odd[-1]]}")
-        if self.fitting and self.test not in (None, self.reference) and not self._is_one_experiment:
+        has_another_test = self.fitting and self.test not in (None, self.reference)
+        if has_another_test and not self._standard.is_one_experiment:
             remarks.append(
                 f"trial {self.test} has no log that can be the reference test, so gains are "
                 f"compared on that of trial {self.reference}"
@@ -164,13 +157,7 @@ class Forecast(LogForecast):
             for name in self.gauges.keys() & names:
                 if isinstance(metric := self.gauges[name].metric, DecayRate):
                     values[name] = self._decay_rate(gains, metric)
-            gauges = {name: gauge for name, gauge in self._simulated.items() if name in names}
-            simulated = _simulate(self._reference, gains, gauges, stable)
-            limited = {name: gauge for name, gauge in gauges.items() if name in self.limits}
-            for experiment in self._hardest if limited else ():
-                for name, other in _simulate(experiment, gains, limited, stable).items():
-                    harder = ~(self._margin(name, other) >= self._margin(name, simulated[name]))
-                    simulated[name] = np.where(harder, other, simulated[name])
+            simulated = self._standard.readings(gains, names, stable)
         values |= simulated
         for name in [*simulated, *(name for name in MARGINS if name in values)]:
             values[name][~stable] = np.nan
@@ -185,7 +172,7 @@ class Forecast(LogForecast):
         """
         gains = self._gains(params)
         with quietly():
-            loop = ((log and self._foreseen(params, log)) or self._reference).loops[0]
+            loop = ((log and self._foreseen(params, log)) or self._standard.reference).loops[0]
             *_, (_, batch) = loop.simulate(gains)
         names = _action_names(len(batch.actions))
         series = {**batch.signals, **dict(zip(names, batch.actions, strict=False))}
@@ -247,13 +234,12 @@ class Forecast(LogForecast):
 
     def reruns(self) -> dict[int, dict[str, Rerun]]:
         """See `LogForecast`."""
-        if not self.fitting or self._is_one_experiment:
+        if not self.fitting or self._standard.is_one_experiment:
             return {}
+        records = [trial[0].record for trial in self._standard.trials]
         with quietly():
-            found = self._compared(
-                [t[0].record.params for t in self._automatic], self._rehearsal.own
-            )
-        return {t[0].record.number: own for t, own in zip(self._automatic, found, strict=True)}
+            found = self._compared([r.params for r in records], self._standard.rehearsal.own)
+        return {record.number: own for record, own in zip(records, found, strict=True)}
 
     def rerun(self, params: Params, log: Log) -> dict[str, Rerun]:
         """See `LogForecast`.
@@ -265,8 +251,7 @@ class Forecast(LogForecast):
         with quietly():
             experiment = self.fitting and self._foreseen(params, log)
             if not experiment or (
-                self._is_one_experiment
-                and self._experiments.alike(experiment.trial, self._reference.trial)
+                self._standard.is_one_experiment and self._standard.is_reference(experiment.trial)
             ):
                 return {}
             return self._compared(
@@ -310,56 +295,10 @@ class Forecast(LogForecast):
         return {n: g for n, g in self.gauges.items() if not isinstance(g.metric, DecayRate)}
 
     @cached_property
-    def _reference(self) -> Experiment:
-        def rank(trial: Trial) -> tuple[bool, int]:
-            return trial[0].record.number != self.test, trial[0].record.number
-
+    def _standard(self) -> Standard:
+        automatic = [trial for trial in self._fitting.trials if not trial[0].manual]
         with quietly():
-            return self._experiments.reference(min(self._experiments.trials, key=rank))
-
-    @cached_property
-    def _is_one_experiment(self) -> bool:
-        trials = self._experiments.trials
-        return all(self._experiments.alike(self._reference.trial, trial) for trial in trials)
-
-    @property
-    def _automatic(self) -> list[Trial]:
-        return [trial for trial in self._fitting.trials if not trial[0].manual]
-
-    @cached_property
-    def _rehearsal(self) -> _Rehearsal:
-        """In one run through time, since that costs much the same for one loop as for many."""
-        experiments, trials = self._experiments, self._automatic
-        experiments.explain(trials)
-        own = [experiments.foreseen(trial) for trial in trials]
-        logged = [self._reference, *map(experiments.again, experiments.trials)]
-        best = experiments.trials[0][0].record.params
-        bolder = {name: _BOLDER * value for name, value in best.items()}
-        params = (
-            [t[0].record.params for t in trials] + [best] * len(logged) + [bolder] * len(logged)
-        )
-        found = reruns.metrics(own + 2 * logged, params, self._simulated)
-        return _Rehearsal(
-            found[: len(own)], logged, found[len(own) : -len(logged)], found[-len(logged) :]
-        )
-
-    @cached_property
-    def _hardest(self) -> list[Experiment]:
-        """The logged experiments that come nearest each limit, at the best gains or bolder ones."""
-        if self._is_one_experiment:
-            return []
-        _, logged, at_best, at_bolder = self._rehearsal
-        chosen = [0]
-        for part in (at_best, at_bolder):
-            for name in (name for name in self._simulated if name in self.limits):
-                margins = np.array([np.median(self._margin(name, each[name])) for each in part])
-                so_far = margins[chosen].min()
-                if margins.min() < so_far - _HARDER * abs(so_far):
-                    chosen.append(int(margins.argmin()))
-        return [logged[index] for index in chosen[1 : _MOST_HARDEST + 1]]
-
-    def _margin(self, name: str, values: Array) -> Array:
-        return np.min([side.sign * (values - side.limit) for side in self.limits[name]], axis=0)
+            return Standard(self._experiments, automatic, self._simulated, self.limits, self.test)
 
     def _foreseen(self, params: Params, log: Log) -> Experiment | None:
         try:
@@ -397,26 +336,3 @@ class Forecast(LogForecast):
 
 def _action_names(count: int) -> list[str]:
     return ["action"] if count == 1 else action_names(count)[1:]
-
-
-def _simulate(
-    experiment: Experiment, gains: Gains, gauges: Mapping[str, Gauge], stable: Array
-) -> dict[str, Array]:
-    """(s, m) for each gauge. It clears `stable` where a loop runs away, as a saturating one can."""
-    worthwhile = np.flatnonzero(stable.any(axis=0) & bool(gauges))
-    chosen = {name: column[worthwhile] for name, column in gains.items()}
-    values = {name: np.full((len(experiment.loops), *stable.shape), np.nan) for name in gauges}
-    with_actions = any(gauge.reads_actions for gauge in gauges.values())
-    for number, loop in enumerate(experiment.loops):
-        held = stable.copy()
-        for part, batch in loop.simulate(chosen, with_actions):
-            at = worthwhile[part]
-            held[:, at] = stable[:, at]
-            for name in loop.machine.signals:
-                logged = loop.run.logged.signals[name]
-                moved = np.abs(batch.signals[name][..., -1] - logged[-1])
-                held[:, at] &= moved <= _RUNAWAY * (np.ptp(logged) or np.inf)
-            for name, gauge in gauges.items():
-                values[name][number][:, at] = gauge(batch, held[:, at])
-        stable &= held
-    return {name: gauge.joined(values[name], experiment.trial) for name, gauge in gauges.items()}

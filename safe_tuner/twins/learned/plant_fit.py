@@ -39,6 +39,10 @@ class PlantFit:
         odd = self.fit.odd if isinstance(self.fit, TransferFit) else []
         return [self.runs[index] for index in odd]
 
+    @property
+    def is_rough(self) -> bool:
+        return isinstance(self.fit, TransferFit) and self.fit.is_rough
+
     def without(self, number: int, count: int) -> Plants:
         """Draws that owe nothing to this trial's log but the choice of the model's order."""
         left_out = [i for i, run in enumerate(self.runs) if run.record.number == number]
