@@ -203,6 +203,30 @@ def test_firmware_that_saturates(rule, unclipped):
     assert_predicts(forecast, oven(bolder, **how), bolder)
 
 
+def test_the_one_log_that_saturates_shows_the_anti_windup_among_many_that_do_not():
+    how = {"bounds": (0, 29), "rule": "clamped"}
+    logs = [(gains, oven(gains, after=41, rows=120, **how)) for gains in ladder(5)]
+    bolder = {"kp": 2.0, "ki": 0.1}
+    logs.append((bolder, oven(bolder, after=57, rows=120, **how)))
+    assert not forecast_of(twin((0, 29)), logs).left_out
+
+
+def test_a_step_that_drowns_in_noise_is_named():
+    tuner = study()
+    for gains, after in zip(ladder(3), [50, 40.7, 50], strict=True):
+        tuner.add(gains, log=oven(gains, after=after))
+    with pytest.warns(SafetyWarning, match="the small step of trial 2 comes nearest"):
+        tuner.ask()
+
+
+def test_the_second_trial_surprises_nobody_for_its_smaller_step():
+    tuner = study(limits={"overshoot": AtMost(0.3)})
+    for after, sign in [(50, 1), (42, -1)]:
+        trial = tuner.ask()
+        told = tuner.tell(trial, log=oven(trial.params, after=after, hum=0.1 * sign))
+    assert not told.surprises and told.predicted["overshoot"].low >= 0
+
+
 def test_more_poles_do_not_hide_a_valve():
     def valved(gains, before, after):
         how = {"valve": lambda u: u * u / 50, "holding": np.sqrt(25 * before), "at": 12}

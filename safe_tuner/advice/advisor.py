@@ -123,7 +123,8 @@ class Advisor:
         point, errors = self.space.points([trial.inputs])[0], dict[str, float]()
         for name, (metric, _) in self.definition.sides.items():
             value, model = trial.reading(metric), self.models.limits[name]
-            known = metric in self.models.earned or self.evidence.knows_noise(metric)
+            is_trusted = self.guidance and metric in self.guidance.trusted
+            known = is_trusted or self.evidence.knows_noise(metric)
             if value is not None and trial.status != "aborted" and known:
                 with np.errstate(over="ignore"):
                     error = model.error(point, value, trial.noise.get(metric))

@@ -93,6 +93,10 @@ class TwinProcess(GaussianProcess):
         super().__init__(kernel, offset, seen.points, residuals, variances)
         self.y = latent
 
+    @property
+    def has_logs(self) -> bool:
+        return isinstance(self._draws.forecast, LogForecast)
+
     def moments(self, points: Array) -> tuple[Array, Array]:
         """The mean of the draws that do not crash, and D / sqrt(s - 1)."""
         values = self._draws.at(points, self._metric)

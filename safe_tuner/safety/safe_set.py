@@ -15,6 +15,7 @@ from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask
 from safe_tuner.rules.back_off import caution
 from safe_tuner.rules.keep_out import KeepOut
+from safe_tuner.rules.no_riskier import no_riskier
 from safe_tuner.rules.reserve import reserve
 from safe_tuner.rules.robustness import Robustness
 from safe_tuner.rules.stride import Stride
@@ -82,7 +83,8 @@ class SafeSet:
         for model in self._modelled:
             at = model.gp.posterior(points[safe])
             needed = reserve(model, at) if reserved and model.learned else 0.0
-            safe[safe] = self.lower(model, at) >= needed + spare * model.prior_sd
+            kept = self.lower(model, at) >= needed + spare * model.prior_sd
+            safe[safe] = kept | no_riskier(self.models, model, at, self.beta(model))
         if self.robustness:
             safe[safe] = self.robustness.allows(points[safe], for_trial)
         return safe

@@ -144,7 +144,11 @@ def broken_limits(definition: Definition, trial: Trial) -> list[str]:
 
 
 def in_words(limit: Limit, value: float) -> str:
-    return ("yes" if value else "no") if isinstance(limit, YesOrNo) else f"{value:.6g}"
+    if isinstance(limit, YesOrNo):
+        return "yes" if value else "no"
+    short = f"{value:.6g}"
+    # Rounded, a reading just beyond its limit would seem to keep it.
+    return repr(value) if limit.margin(value) < 0 <= limit.margin(float(short)) else short
 
 
 def _reading(definition: Definition, name: str, value: Any) -> float:

@@ -1,5 +1,6 @@
 """From a study's record to its models: the cached advisor, and what it makes of a result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,8 @@ from safe_tuner.study.definition import Definition
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.trial import Log, Prediction, Trial, Values
 from safe_tuner.study.twin import Rerun
+
+_CHANCE_SDS = 3.0
 
 
 class AdvisorCache:
@@ -66,12 +69,27 @@ def judged(
         reruns = guidance.logs.rerun(trial.params, log)
     compared = replace(trial, metrics=carried(definition, trial.metrics, reruns))
     predicted = dict(trial.predicted)
+    surprises = advisor.surprises(compared) if definition.safety.self_checks else {}
     for name in reruns.keys() & predicted.keys():
-        back, by_factor = reruns[name].reversed(), name not in definition.constraints
-        predicted[name] = Prediction(*(back.carried(end, by_factor) for end in predicted[name]))
+        assert guidance and guidance.logs
+        by_factor, positive = name not in definition.constraints, name in guidance.logs.magnitudes
+        predicted[name] = ends = _as_it_ran(predicted[name], reruns[name], by_factor, positive)
+        if ends.low <= trial.metrics.get(name, math.nan) <= ends.high:
+            surprises.pop(name, None)
     return replace(
         trial,
         predicted=predicted,
-        surprises=advisor.surprises(compared) if definition.safety.self_checks else {},
+        surprises=surprises,
         forecasts=guidance.forecasts(trial.inputs, reruns) if guidance else {},
     )
+
+
+def _as_it_ran(ends: Prediction, rerun: Rerun, by_factor: bool, positive: bool) -> Prediction:
+    """For a trial's own experiment, which may hold more chance than the reference test."""
+    mean, low, high = (rerun.reversed().carried(end, by_factor) for end in ends)
+    reach = _CHANCE_SDS * rerun.sd
+    low, high = min(low, mean - reach), max(high, mean + reach)
+    if not positive:
+        return Prediction(mean, low, high)
+    least = max(mean / 50, 0.0) if by_factor else 0.0
+    return Prediction(*(max(end, least) for end in (mean, low, high)))

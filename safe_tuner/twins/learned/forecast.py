@@ -116,7 +116,18 @@ class Forecast(LogForecast):
         ringing, remarks = self.fitting.ringing if self.fitting else {}, []
         if odd:
             which = f"trial{'s' * (len(odd) > 1)} {', '.join(map(str, odd))}"
-            remarks.append(f"the learned twin leaves out {which}: {self.left_out[odd[-1]]}")
+            remarks.append(
+                f"the learned twin leaves out {which}: {self.left_out[odd[-1]].rstrip('.')}. "
+                "Withdraw a trial to end this warning"
+            )
+        with quietly():
+            small = self.fitting and self._standard.hard_for_being_small
+        if small:
+            remarks.append(
+                f"the small step of trial {small} comes nearest a limit, as noise and loads count "
+                "more in it. Gains are certified for such steps too, which holds them back. If the "
+                "limit is meant for larger steps, withdraw that trial and keep to those"
+            )
         has_another_test = self.fitting and self.test not in (None, self.reference)
         if has_another_test and not self._standard.is_one_experiment:
             remarks.append(

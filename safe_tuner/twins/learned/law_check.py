@@ -48,9 +48,8 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> tuple
             law, best = other, replays
 
     if type(law.controller) is PID and (errors(best) > 5 * _EXACT).any():
-        # Those that fit worst tell most, but for any whose gains are just wrong.
-        ranked = sorted(closed, key=lambda i: (best[i].error > _FAR_OFF, -best[i].error))
-        if rule := _best_rule(law, [best[index] for index in ranked[:_MOST_TRIED]], inputs):
+        telling = _most_telling(law, [best[index] for index in closed])
+        if rule := _best_rule(law, telling, inputs):
             consider(replace(law, controller=Variant(law.controller, rule)))
     if closed and errors(best).min() > 5 * _EXACT and not any(run.is_coarse for run in runs):
         consider(replace(law, late=tuple(runs[0].fine.signals.keys() - set(inputs))))
@@ -61,6 +60,15 @@ def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Ru
     """With their offsets, their actions at every step, and their trouble if they have any."""
     timed = _with_steps_timed(law, runs, inputs)
     return [_judged(law, replay, inputs) for replay in _replayed(law, timed, inputs)]
+
+
+def _most_telling(law: Law, replays: Sequence[_Replay]) -> list[_Replay]:
+    """Those that fit worst. One that is far off has wrong gains, unless it saturates."""
+    ranked = sorted(replays, key=lambda replay: -replay.error)
+    near = [replay for replay in ranked if replay.error <= _FAR_OFF]
+    far = [replay for replay in reversed(ranked) if replay.error > _FAR_OFF]
+    far.sort(key=lambda replay: bool(mismatch.free(law, replay.run.logged.actions).all()))
+    return near[:_MOST_TRIED] + far[: max(_MOST_TRIED - len(near), 2)]
 
 
 def _is_clearly_less(errors: Array, others: Array) -> bool:

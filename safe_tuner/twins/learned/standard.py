@@ -16,6 +16,7 @@ from safe_tuner.twins.learned.law import Gains
 _RUNAWAY = 1e3  # times the logged range of a signal
 _BOLDER = 1.6  # times the best gains: where else to look for the hardest experiment
 _MOST_HARDEST, _HARDER = 3, 0.05  # Each leaves that share less margin than those before it.
+_SMALL = 0.6  # of the motion in the reference test
 
 Readings = dict[str, Array]  # by metric, one for each draw
 
@@ -90,6 +91,22 @@ class Standard:
         return Rehearsal(
             found[: len(own)], logged, found[len(own) : -len(logged)], found[-len(logged) :]
         )
+
+    @property
+    def hard_for_being_small(self) -> int | None:
+        """A trial whose small step leaves the best gains under half of their margin on the test."""
+        if self.is_one_experiment:
+            return None
+        _, logged, at_best, _ = self.rehearsal
+        signals = self.experiments.machine.signals
+        motions = np.ptp(self.reference.trial[0].logged.stacked(signals), axis=1)
+        for name in sorted(self.gauges.keys() & self.limits.keys()):
+            margins = [np.median(self._margin(name, each[name])) for each in at_best]
+            run = logged[int(np.argmin(margins))].trial[0]
+            is_small = (np.ptp(run.logged.stacked(signals), axis=1) < _SMALL * motions).all()
+            if is_small and min(margins) < margins[0] / 2:
+                return run.record.number
+        return None
 
     @cached_property
     def _hardest(self) -> list[Experiment]:
