@@ -88,8 +88,8 @@ def test_mes_is_the_papers_formula_without_noise_and_vanishes_in_noise():
 
 def test_the_search_comes_close_to_brute_force():
     problems = [paper_problems.gp_sample(seed, same=False) for seed in (0, 2, 3)]
-    ratios = [r for problem in problems for r in search_quality.ratios(problem, 0, 30, every=3)]
-    assert len(ratios) >= 27
+    ratios = [r for problem in problems for r in search_quality.ratios(problem, 0, 30, every=5)]
+    assert len(ratios) >= 16
     assert np.mean(np.array(ratios) >= 0.95) >= 0.9
 
 

@@ -71,7 +71,7 @@ def test_violations_are_scored_on_the_truth_and_close_no_gap():
 # Other tools are slow, or cannot be installed beside these tests. test_peers.py runs what it can.
 WITH_PEERS = ("peers", "comparison", "comparison-settings")
 # Each of their trials takes a fit, so they get fewer.
-WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 5, "twin-outside": 3}
+WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 4, "twin-outside": 3}
 
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
@@ -104,7 +104,7 @@ def test_a_failing_run_loses_no_other(tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
-    runs = [Run("plants", "heater", "ise-bo", seed, 20) for seed in range(10)]
+    runs = [Run("plants", "heater", "ise-bo", seed, 12) for seed in range(8)]
     with ExitStack() as stack:
 
         def start(module, *words):

@@ -67,6 +67,7 @@ def test_ctrl_c_keeps_all_finished_trials(tmp_path):
         "furuta",
         "--trials",
         "900",
+        "--no-twin",
         "--out",
         str(tmp_path),
     ]

@@ -108,6 +108,12 @@ def test_discrete_values_are_exact_and_certified_after_rounding():
     assert tuner.best().metrics["cost"] < 0.02 + (0.41 - 0.02) / 4
 
 
+def test_a_reading_just_beyond_its_limit_is_shown_with_enough_digits():
+    tuner = bowl.tuner()
+    with pytest.warns(SafetyWarning, match="load was 1.10000001, and must be at most 1.1"):
+        tuner.tell(tuner.ask(), {"cost": 1, "load": 1.10000001})
+
+
 def test_with_nothing_certified_it_measures_the_start_and_says_why():
     trial = bowl.tuner(3, noise={"cost": 1, "load": 5}).ask()
     assert (trial.reason, trial.params) == ("start", bowl.ARGUMENTS["start"])

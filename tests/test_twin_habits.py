@@ -145,13 +145,16 @@ def test_a_last_digit_that_flips_is_no_change_of_the_plant():
     assert "has changed" in verdict([0.07, 0.07, 0.09, 0.09], sd=0.004)
 
 
-def test_a_wandering_load_is_not_taken_for_an_error_of_the_twin():
-    case, rng = step_case("7-16", "drifting load"), np.random.default_rng([0, 2])
+# On the first, chance could pass for the twin's error. On the second, it puts the start in doubt.
+@pytest.mark.parametrize("loop", ["7-16", "1-11"])
+def test_a_wandering_load_does_not_stall_the_study(loop):
+    case, rng = step_case(loop, "drifting load"), np.random.default_rng([0, 2])
     tuner = Tuner(**case.arguments("generous"), twin=case.twin())
     for number in range(1, 4):
         trial = tuner.ask()
         tuner.tell(trial, log=case.record(trial.params, number, rng))
-    assert case.score(tuner.ask().params)["error"] < 1.1 * case.optimum["error"]
+    truth = case.score(tuner.ask().params)
+    assert truth["error"] < 1.1 * case.optimum["error"] and case.keeps_limits(truth)
 
 
 def test_the_margins_of_a_plant_with_backlash_reach_up_to_those_without():
