@@ -8,6 +8,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pytest
 
 from safe_tuner.cli.main import main
+from safe_tuner.watch.board import Board
 
 
 @pytest.fixture
@@ -22,6 +23,13 @@ def cli(tmp_path, monkeypatch, capsys):
         return captured
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def pictures_only_where_they_are_tested(request, monkeypatch):
+    """Each study with a directory would start a process that draws them for TensorBoard."""
+    if request.path.name not in ("test_board.py", "test_watch.py", "test_twin_watch.py"):
+        monkeypatch.setattr(Board, "_request", lambda *_: None)
 
 
 @pytest.fixture(autouse=True)

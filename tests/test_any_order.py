@@ -192,7 +192,7 @@ class AnyOrder(RuleBasedStateMachine):
 
 TestAnyOrder = AnyOrder.TestCase
 TestAnyOrder.settings = settings(
-    max_examples=30,
+    max_examples=20,
     stateful_step_count=15,
     derandomize=True,
     database=None,

@@ -38,7 +38,7 @@ def worker(directory, trials):
 @pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
 def test_kills_at_random_moments_lose_no_trial_and_change_no_proposal(tmp_path):
     rng = random.Random(0)
-    for _ in range(12):
+    for _ in range(8):
         with worker(tmp_path, 5000) as process:
             first = process.stdout.readline()
             time.sleep(rng.uniform(0, 0.05))

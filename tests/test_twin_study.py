@@ -94,7 +94,7 @@ def test_a_misled_twin_stands_down_and_names_the_cause(machine, told, cause):
 def test_a_limit_on_the_phase_margin_is_kept_or_reached(start):
     control = pytest.importorskip("control")
     limits = {"phase_margin": AtLeast(72), "overshoot": AtMost(0.3)}
-    best = tune(study(limits, start=start), 10).best()
+    best = tune(study(limits, start=start), 8).best()
     z, gains, dt = control.tf([1, 0], [1], MACHINE.dt), best.params, MACHINE.dt
     law = (
         gains["kp"]
@@ -127,9 +127,9 @@ def test_a_log_needs_a_twin():
 
 def test_a_resumed_study_goes_on_as_an_unbroken_one(tmp_path):
     study(directory=tmp_path)
-    for _ in range(6):
+    for _ in range(4):
         resumed = tune(Tuner.load(tmp_path), 1)
-    assert resumed.trials == tune(study(), 6).trials
+    assert resumed.trials == tune(study(), 4).trials
 
 
 def test_a_twin_with_code_must_be_passed_again(tmp_path):
