@@ -157,6 +157,23 @@ def test_a_wandering_load_does_not_stall_the_study(loop):
     assert truth["error"] < 1.1 * case.optimum["error"] and case.keeps_limits(truth)
 
 
+def test_a_start_that_breaks_a_limit_excuses_no_doubt_elsewhere():
+    limit = twin().read(oven(BOLD))[0]["overshoot"] / 2
+    box = dict.fromkeys(BOLD, (0, 100))
+    tuner = Tuner(
+        box, BOLD, minimize="error", constraints={"overshoot": AtMost(limit)}, twin=twin()
+    )
+    for gains in [*ladder(3), BOLD]:
+        tuner.add(gains, log=oven(gains))
+    between = [
+        {n: START[n] + s * (BOLD[n] - START[n]) for n in BOLD} for s in np.arange(0, 1, 0.03)
+    ]
+    doubtful = [
+        g for g in between if (p := tuner.predict(g)["overshoot"]).mean < limit < p.high - 0.005
+    ]
+    assert doubtful and not any(map(tuner.is_safe, doubtful))
+
+
 def test_the_margins_of_a_plant_with_backlash_reach_up_to_those_without():
     def slack():
         position = 20.0

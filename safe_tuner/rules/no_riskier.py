@@ -20,5 +20,8 @@ def no_riskier(models: Models, model: MetricModel, at: Posterior, beta: float) -
     if not (has_logs and any(starts)) or definition.contexts:
         return np.zeros(len(at.points), dtype=bool)
     start = model.gp.posterior(models.points[starts])
-    worst = (start.mean - beta * model.spread(start)).max()
-    return (at.mean >= max(start.mean.max(), 0)) & (at.mean - beta * model.spread(at) >= worst)
+    reach = beta * model.spread(start)
+    # A start excuses no more than its own chance, and nothing if it clearly breaks the limit.
+    expected = np.maximum(start.mean, 0)
+    worst = np.where(start.mean + reach > 0, expected - reach, np.inf).max()
+    return (at.mean >= expected.max()) & (at.mean - beta * model.spread(at) >= worst)
