@@ -19,12 +19,6 @@ GAINS = st.fixed_dictionaries(dict.fromkeys("ab", st.sampled_from([0.2, 0.25, 0.
 OUTCOMES = st.sampled_from(["sound", "sound", "sound", "overloaded", "failed", "aborted"])
 
 
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    """Each study would start a process to draw them."""
-    monkeypatch.setattr("safe_tuner.watch.board.Board._request", lambda *_: None)
-
-
 class AnyOrder(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
