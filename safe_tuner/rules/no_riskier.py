@@ -14,11 +14,12 @@ from safe_tuner.models.twin_model import TwinProcess
 
 def no_riskier(models: Models, model: MetricModel, at: Posterior, beta: float) -> Mask:
     """Where a limit's margin is at least the start's, both as expected and at its worst."""
-    definition = models.evidence.definition
-    has_logs = isinstance(model.gp, TwinProcess) and model.gp.has_logs
+    definition, nowhere = models.evidence.definition, np.zeros(len(at.points), dtype=bool)
+    if definition.contexts or not (isinstance(model.gp, TwinProcess) and model.gp.has_logs):
+        return nowhere
     starts = [definition.is_start(trial.params, trial.context) for trial in models.trials]
-    if not (has_logs and any(starts)) or definition.contexts:
-        return np.zeros(len(at.points), dtype=bool)
+    if not any(starts):
+        return nowhere
     start = model.gp.posterior(models.points[starts])
     reach = beta * model.spread(start)
     # A start excuses no more than its own chance, and nothing if it clearly breaks the limit.

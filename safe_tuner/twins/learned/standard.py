@@ -52,12 +52,8 @@ class Standard:
         def rank(trial: Trial) -> tuple[bool, int]:
             return trial[0].record.number != test, trial[0].record.number
 
-        self.experiments, self.trials, self.gauges, self.limits = (
-            experiments,
-            trials,
-            gauges,
-            limits,
-        )
+        self.experiments, self.trials = experiments, trials
+        self.gauges, self.limits = gauges, limits
         self.reference = experiments.reference(min(experiments.trials, key=rank))
         self.is_one_experiment = all(map(self.is_reference, experiments.trials))
 
@@ -101,10 +97,10 @@ class Standard:
         signals = self.experiments.machine.signals
         motions = np.ptp(self.reference.trial[0].logged.stacked(signals), axis=1)
         for name in sorted(self.gauges.keys() & self.limits.keys()):
-            margins = [np.median(self._margin(name, each[name])) for each in at_best]
-            run = logged[int(np.argmin(margins))].trial[0]
+            margins = self._usual_margins(name, at_best)
+            run = logged[int(margins.argmin())].trial[0]
             is_small = (np.ptp(run.logged.stacked(signals), axis=1) < _SMALL * motions).all()
-            if is_small and min(margins) < margins[0] / 2:
+            if is_small and margins.min() < margins[0] / 2:
                 return run.record.number
         return None
 
@@ -117,11 +113,14 @@ class Standard:
         chosen = [0]
         for part in (at_best, at_bolder):
             for name in (name for name in self.gauges if name in self.limits):
-                margins = np.array([np.median(self._margin(name, each[name])) for each in part])
+                margins = self._usual_margins(name, part)
                 so_far = margins[chosen].min()
                 if margins.min() < so_far - _HARDER * abs(so_far):
                     chosen.append(int(margins.argmin()))
         return [logged[index] for index in chosen[1 : _MOST_HARDEST + 1]]
+
+    def _usual_margins(self, name: str, experiments: Sequence[Readings]) -> Array:
+        return np.array([np.median(self._margin(name, each[name])) for each in experiments])
 
     def _margin(self, name: str, values: Array) -> Array:
         return np.min([side.sign * (values - side.limit) for side in self.limits[name]], axis=0)
