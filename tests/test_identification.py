@@ -1,5 +1,7 @@
 """Identification from arrays alone, against plants that SciPy and python-control simulate."""
 
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
@@ -121,6 +123,14 @@ def test_a_log_that_the_others_contradict_is_named():
     logs = [closed_loop("lags", seed) for seed in range(3)]
     assert TransferFit(logs, DT).odd == []
     assert TransferFit([logs[0], closed_loop("inverse", 5), *logs[1:]], DT).odd == [1]
+
+
+def test_a_signal_that_ignores_the_input_is_refused():
+    b, a = sampled(*PLANTS["lags"][:3])
+    log, time = bump(b, a, [0, 1, 0]), DT * np.arange(300)
+    cooling = np.exp(-time / 4) + np.random.default_rng(0).normal(0, 0.002, 300)
+    with pytest.raises(NotIdentifiable, match="too little of how the plant answers"):
+        TransferFit([replace(log, outputs=cooling[None])], DT)
 
 
 def test_an_input_that_never_moves_is_refused():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from twin_loops import METRICS, Machine, first_trials, pid_twin, records_of, times
+from twin_loops import METRICS, Machine, first_trials, pid_twin, reactor_log, records_of, times
 
 from safe_tuner import InputError
 from safe_tuner.controllers import PID, Cascade, MultiLoop
@@ -104,6 +104,43 @@ def test_a_loop_that_did_not_begin_at_rest_is_learned_all_the_same():
     machine, twin = Machine(first_load=-0.8, noise=0.002), pid_twin()
     trials = [*first_trials(START), times(START, 1.4)]
     assert_predicts(twin.fit(records_of(twin, machine, trials)), twin, machine, FAR)
+
+
+REACTOR_TRIALS = [
+    dict(zip(START, gains, strict=True))
+    for gains in [
+        (2.0, 0.5, 0.1),
+        (1.9, 0.57, 0.1),
+        (2.4, 1.1, 0.09),
+        (3.7, 2.8, 0.1),
+        (5.4, 5.9, 0.05),
+        (6.3, 11.8, 0.06),
+        (6.1, 8.9, 0.07),
+        (5.9, 8.6, 0.09),
+    ]
+]
+
+
+def fitted_reactor(count):
+    twin = LearnedTwin(PID("output", 335.0, bias=300.0), {"cost": IAE("output", 335.0)}, (280, 320))
+    trials = enumerate(REACTOR_TRIALS[:count])
+    return twin, twin.fit([(n, g, {}, "safe", twin.read(reactor_log(g))[1]) for n, g in trials])
+
+
+@pytest.mark.parametrize("count", [4, 5, 6])
+def test_a_plant_that_is_not_linear_is_not_taken_for_one_that_ignores_its_action(count):
+    twin, forecast = fitted_reactor(count)
+    good, cycling = {"kp": 5.0, "ki": 6.0, "kd": 0.06}, {"kp": 8.5, "ki": 5.0, "kd": 0.06}
+    cost = twin.read(reactor_log(good))[0]["cost"]
+    assert forecast.draws(good)["cost"] == pytest.approx(cost, rel=0.1)
+    assert np.ptp(reactor_log(cycling)["output"][-10:]) > 1
+    assert forecast.draws(cycling)["modulus_margin"].min() < 0.15
+
+
+def test_the_rule_of_integration_must_fit_the_logs_that_it_was_not_chosen_on_too():
+    forecast = fitted_reactor(8)[1]
+    assert "*" not in forecast.declined
+    assert not forecast.left_out
 
 
 @pytest.mark.parametrize("forward_euler", [False, True])

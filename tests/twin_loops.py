@@ -82,3 +82,27 @@ def first_trials(start):
 def records_of(twin, machine, trials):
     logs = [machine.log(gains, seed) for seed, gains in enumerate(trials)]
     return [(n, trials[n], {}, "safe", twin.read(log)[1]) for n, log in enumerate(logs)]
+
+
+def reactor_log(gains, rows=61, dt=0.1):
+    """The exothermic tank of Seborg's textbook, heated from rest at 324.5 K to 335 K.
+
+    Its integral follows the forward Euler rule, and rests while the jacket saturates.
+    """
+
+    def rates(state, jacket):
+        reacting = 7.2e10 * np.exp(-8750 / state[1]) * state[0]
+        heating = 350 - state[1] + 209.2 * reacting + 2.092 * (jacket - state[1])
+        return np.array([1 - state[0] - reacting, heating])
+
+    state, integral, found = np.array([0.8773, 324.475]), 0.0, []
+    for _ in range(rows):
+        rate = (state[1] - found[-1][0]) / dt if found else 0.0
+        wanted = 300 + gains["kp"] * (335 - state[1]) + integral - gains["kd"] * rate
+        jacket = min(max(wanted, 280), 320)
+        integral += gains["ki"] * (335 - state[1]) * dt * (jacket == wanted)
+        found.append((state[1], jacket))
+        for _ in range(10):
+            state = state + dt / 10 * rates(state + dt / 20 * rates(state, jacket), jacket)
+    output, action = np.array(found).T
+    return {"time": dt * np.arange(rows), "output": output, "action": action}

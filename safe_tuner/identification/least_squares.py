@@ -5,11 +5,13 @@ in closed loop (Ljung, "System Identification"). The numerator and each log's fr
 linearly, and are projected out (Kaufman's form of variable projection).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from safe_tuner.identification.family import Model, section_at
+from safe_tuner.identification.recording import Timing
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.spectra import Spectra
 
@@ -34,7 +36,8 @@ class Fit:
         residuals: (l, p, k), weighted.
         free: (l, p, columns, 2 k): the free responses, weighted, real and imaginary parts in turn.
         free_inverse: The inverse of their Gram matrices.
-        driven: (l, p, columns, 2 k): likewise the numerator's terms, less what `free` explains.
+        driven: (l, p, columns, 2 k): likewise the numerator's terms, and those of a start that logs
+            share, less what `free` explains.
         driven_inverse: (p, columns, columns).
     """
 
@@ -53,6 +56,14 @@ class Fit:
     def responses(self) -> Array:
         """(a, l or 1, p, k): the plant, without its dead time."""
         return np.einsum("paz,zlk->alpk", self.numerators, self.shapes[:, :, 0])
+
+    @property
+    def answered(self) -> float:
+        """By how much the cost would rise if the plant did not answer its inputs at all."""
+        numerators = self.numerators.reshape(len(self.numerators), -1, 1)
+        count = numerators.shape[1]
+        doubt = self.driven_inverse[:, :count, :count]
+        return float(np.vdot(numerators, _inverse(doubt) @ numerators))
 
     @property
     def leverage(self) -> Array:
@@ -105,20 +116,27 @@ class Problem:
         shapes = every_shape[:, beyond:].reshape(-1, *spectra.delta.shape)
         inputs = self._inputs(model)
         terms = [u * shape for u in inputs for shape in shapes]
-        free = _columns(self._free_responses(model), self.weights)
+        modes = self._modes(model)
+        upsets = [at * mode for at in spectra.upsets for mode in modes[1:]]
+        shared = [at * mode for at in spectra.shared_start for mode in modes[1:]]
+        free = _columns(modes + upsets + spectra.levels, self.weights)
         free_inverse = _inverse(free @ free.swapaxes(2, 3))
-        driven = _columns(terms, self.weights)
+        driven = _columns(terms + shared, self.weights)
         both = _less(np.concatenate([driven, self._targets[:, :, None]], 2), free, free_inverse)
         driven, targets = both[:, :, :-1], both[:, :, -1:]
         gram = (both @ both.swapaxes(2, 3)).sum(axis=0)
         silence = self._silence(every_shape[:, :beyond])
+        if shared:
+            silence = np.pad(silence, [(0, 0)] + 2 * [(0, len(shared))])
         driven_inverse = _inverse(gram[:, :-1, :-1] + silence)
         coefficients = gram[:, -1:, :-1] @ driven_inverse
         residuals = (targets - coefficients @ driven)[:, :, 0]
         surprise = self._prior_residuals(model)[0]
         unheard = np.vdot(coefficients @ silence, coefficients)
         cost = float(np.vdot(residuals, residuals) + surprise @ surprise + unheard)
-        numerators = coefficients.reshape(len(spectra.output_scales), model.inputs, -1)
+        numerators = coefficients[..., : len(terms)].reshape(
+            len(spectra.output_scales), model.inputs, -1
+        )
         return Fit(
             model,
             numerators,
@@ -184,9 +202,27 @@ class Problem:
                 break
         return fit
 
-    def _normal_equations(self, fit: Fit) -> tuple[Array, Array]:
-        slopes = fit.unexplained(_columns(self._slopes(fit), self.weights))
+    def leads(self, fit: Fit) -> Array:
+        """(l,): by how many samples each log's steps should come earlier.
+
+        The dead time could make up for that in part, so the model moves along with them.
+        """
+        spectra = self.spectra
+        earlier = Problem(spectra.with_steps_earlier(), self.weights, self.pace)._inputs(fit.model)
+        answers = (fit.responses * np.subtract(earlier, fit.inputs)).sum(axis=0)
+        own = list(answers * np.eye(len(answers))[..., None, None])
+        timings = [log.timing or Timing(np.zeros(0), 0.0, 0.0, 1.0) for log in spectra.logs]
+        prior = np.array([((each.lead - each.expected) / each.sd, each.sd) for each in timings])
+        return np.linalg.solve(*self._normal_equations(fit, own, prior))[-len(own) :]
+
+    def _normal_equations(
+        self, fit: Fit, further: Sequence[Array] = (), prior: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`further` parameters have these slopes, and in the `prior` a residual and an sd each."""
+        slopes = fit.unexplained(_columns([*self._slopes(fit), *further], self.weights))
         surprise, sds = self._prior_residuals(fit.model)
+        if prior is not None:
+            surprise, sds = np.hstack([[surprise, sds], prior.T])
         hessian = (slopes @ slopes.swapaxes(2, 3)).sum(axis=(0, 1)) + np.diag(sds**-2)
         pull = (slopes @ fit.residuals.view(float)[..., None]).sum(axis=(0, 1))[:, 0]
         return hessian, pull - surprise / sds
@@ -247,17 +283,15 @@ class Problem:
             found.append(self._pieces(model, index, int(delay)).sum(axis=0) * between)
         return found
 
-    def _free_responses(self, model: Model) -> list[Array]:
-        """Every mode, and a drift, from the start and from each upset."""
+    def _modes(self, model: Model) -> list[Array]:
+        """The free responses to a pulse in the first row: itself, every mode, and a drift."""
         spectra = self.spectra
         delta, spacing = spectra.row_delta, 1.0 if spectra.on_one_clock else spectra.spacings
         columns = [np.ones_like(delta)]
         for section in model.sections:
             slower = columns[-1] / section_at(section, delta, spacing)
             columns += [slower * delta, slower][2 - len(section) :]
-        columns.append(columns[-1] / delta)
-        columns += [at * column for at in spectra.upsets for column in columns[1:]]
-        return columns + spectra.levels
+        return [*columns, columns[-1] / delta]
 
 
 def _shapes(model: Model, delta: Array) -> Array:

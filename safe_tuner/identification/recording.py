@@ -1,13 +1,30 @@
 """What identification is given, and how it refuses."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from safe_tuner.identification.series import Array
 
 
 class NotIdentifiable(Exception):
     """The logs cannot tell the plant. The message says why."""
+
+
+class Timing(NamedTuple):
+    """Steps that came between two rows, by a lead of some samples before the later row.
+
+    Args:
+        change: What one more sample of lead adds to the inputs.
+        lead: That of the inputs as they are.
+        expected: The lead, as far as it is known without the plant.
+        sd: The doubt about that.
+    """
+
+    change: Array
+    lead: float
+    expected: float
+    sd: float
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,7 @@ class Recording:
         feedback: If the loop was closed: radians per unit of time -> the (a, p, k) response of the
             inputs to the outputs. It need only be roughly right.
         weight: How much the log counts.
+        timing: If the moment of its steps is in doubt.
     """
 
     dt: float
@@ -34,6 +52,7 @@ class Recording:
     rest: Array | None = None
     feedback: Callable[[Array], Array] | None = None
     weight: float = 1.0
+    timing: Timing | None = None
 
     @property
     def rows(self) -> int:
@@ -42,3 +61,10 @@ class Recording:
     @property
     def every(self) -> int:
         return self.inputs.shape[1] // self.rows
+
+    def earlier(self, samples: float) -> Self:
+        """With its steps so much earlier, if their moment is in doubt."""
+        if not (timing := self.timing):
+            return self
+        inputs = self.inputs + samples * timing.change
+        return replace(self, inputs=inputs, timing=timing._replace(lead=timing.lead + samples))

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 from scipy.fft import rfft
@@ -34,11 +35,13 @@ class Cut:
         at_rest: Whether rows of rest are put before it, which says that it began at rest.
         skipped: The first rows, which answer inputs from before the log.
         upsets: The rows of the log at which the state may jump, as after a step in the load.
+        shares_start: Whether that rest ends in a jump, which is the same in all such logs.
     """
 
     at_rest: bool = False
     skipped: int = 0
     upsets: tuple[float, ...] = ()
+    shares_start: bool = False
 
     def moved(self, rows: float) -> "Cut":
         return replace(self, upsets=tuple(row + rows for row in self.upsets))
@@ -102,11 +105,12 @@ class Spectra:
         self.all_deltas = np.append(self.beyond, self.delta)
         self.earlier = np.expm1(-1j * self.frequencies)  # 1 / z - 1
         self._delayed: dict[tuple[int, int], Array] = {}
-        self.upsets = self._upset_pulses()
+        self.upsets = self._pulses([cut.upsets for cut in cuts])
+        self.shared_start = self._pulses([(0.0,) * cut.shares_start for cut in cuts])
         # The level of rest is a single noisy reading, so it is left free.
-        self.levels = []
-        if any(cut.at_rest for cut in cuts):
-            self.levels = [self.at_rows([1 if c.at_rest else None for c in cuts]) / self.row_delta]
+        self.levels = [
+            at / self.row_delta for at in self._pulses([(1.0,) * c.at_rest for c in cuts])
+        ]
 
     @property
     def pace(self) -> float:
@@ -131,16 +135,20 @@ class Spectra:
     def with_upsets_moved(self, rows: float) -> "Spectra":
         moved = copy(self)
         moved.cuts = [cut.moved(rows) for cut in self.cuts]
-        moved.upsets = moved._upset_pulses()
+        moved.upsets = self._pulses([cut.upsets for cut in moved.cuts])
         return moved
 
-    def _upset_pulses(self) -> list[Array]:
-        return [
-            self.at_rows([cut.upsets[i] if i < len(cut.upsets) else None for cut in self.cuts])
-            for i in range(max(len(cut.upsets) for cut in self.cuts))
-        ]
+    def with_steps_earlier(self) -> "Spectra":
+        """By one sample."""
+        moved = copy(self)
+        moved.logs, moved._delayed = [log.earlier(1.0) for log in self.logs], {}
+        return moved
 
-    def at_rows(self, rows: Sequence[float | None]) -> Array:
+    def _pulses(self, rows: Sequence[Sequence[float]]) -> list[Array]:
+        """For the first of each log's `rows`, for the second, and so on."""
+        return [self._at_rows(each) for each in zip_longest(*rows)]
+
+    def _at_rows(self, rows: Sequence[float | None]) -> Array:
         """(l, 1, k): a unit pulse in the given row of each log, or nothing."""
         places = np.array([row or 0.0 for row in rows]) - self.origins
         phases = self.frequencies * self.spacings * places[:, None, None]

@@ -1,8 +1,10 @@
 """Identify transfer functions with dead time, and draw plants that the logs leave possible."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from itertools import compress
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -29,6 +31,11 @@ from safe_tuner.identification.upsets import (
 _NOT_AT_REST, _CURVED = 3.0, 4.0
 _LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
 _SLIGHT_MISFIT = 0.01
+_SLIGHT_SHIFT = 0.25  # samples
+_SAME_START = 0.03  # of an output's range, besides its noise
+# The least cost that the inputs must explain: five standard deviations. A plant that answers
+# nothing would be stable under any gains.
+_LEAST_ANSWER = 25.0
 # A log is odd if it leaves this share unexplained, and so many times the others' coloured noise.
 _ODD_MISFIT, _ODD_EXCESS = 0.1, 8.0
 _NO_WEIGHT = 1e-6
@@ -68,12 +75,14 @@ class TransferFit:
             pairs = zip(self._cuts, rows, strict=True)
             self._cuts = [replace(cut, upsets=() if row is None else (row,)) for cut, row in pairs]
             self._begin(self._spectra())
+        self._time_steps()
         self._find_upsets()
         # Before the search too, since more poles can hide a curve in the free responses.
         self._find_curve()
         self._search()
+        retimed = self._time_steps()
         self._find_upsets()
-        if self._time_upsets() | self._drop_a_straight_curve():
+        if retimed | self._time_upsets() | self._drop_a_straight_curve():
             self._search()
         self._find_motion_at_start()
         curved = self._find_curve()
@@ -85,6 +94,11 @@ class TransferFit:
             self._search()
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
+        if self._best.answered < _LEAST_ANSWER:
+            raise NotIdentifiable(
+                "the logs show too little of how the plant answers the action; record a larger "
+                "step of the set-point, after a short time at rest"
+            )
         if self._problem.is_implausible(self._best):
             raise NotIdentifiable(
                 "the logs show how the controller answers a disturbance, and too little of how "
@@ -97,12 +111,24 @@ class TransferFit:
 
     @property
     def began_at_rest(self) -> list[bool]:
-        return [cut.at_rest for cut in self._cuts]
+        return [cut.at_rest and not cut.shares_start for cut in self._cuts]
 
     @property
     def is_rough(self) -> bool:
         """Whether it has a curve, or more than a slight misfit."""
         return self._curve is not None or self.misfit > _SLIGHT_MISFIT
+
+    def leads(self, others: Sequence[Recording] = ()) -> list[float]:
+        """Of the steps in each of its logs, and in `others` of the same plant. See `Timing`."""
+        fit = copy(self)
+        if any(log.timing for log in others):
+            fit._logs = [*self._logs, *others]
+            excess = np.append(self._noise.excess, np.ones(len(others)))
+            fit._noise = replace(self._noise, excess=excess)
+            fit._recut([*self._cuts, *(Cut(log.rest is not None) for log in others)])
+            fit._time_steps()
+        logs = [*self._logs, *[*fit._logs, *others][len(self._logs) :][: len(others)]]
+        return [log.timing.lead if log.timing else 0.0 for log in logs]
 
     def draw(
         self, count: int, rng: np.random.Generator, without: Sequence[int] = (), plain: bool = False
@@ -197,9 +223,22 @@ class TransferFit:
             apart = [old for old in cut.upsets if row is None or abs(old - row) > 0.03 * log.rows]
             upsets = (*apart, *([] if row is None else [row]))
             moved = skipped > cut.skipped + 1
-            cuts.append(Cut(cut.at_rest, skipped if moved else cut.skipped, upsets))
+            cuts.append(replace(cut, skipped=skipped if moved else cut.skipped, upsets=upsets))
         if cuts != self._cuts:
             self._recut(cuts)
+
+    def _time_steps(self) -> bool:
+        """Whether any has moved much. A quick loop gives much of its push before the next row."""
+        moved = False
+        for _ in range(3 * any(log.timing for log in self._logs)):
+            leads = np.array([log.timing.lead if log.timing else 0.0 for log in self._logs])
+            most = [log.every - 1 for log in self._logs]
+            shifts = np.clip(leads + self._problem.leads(self._best), 0, most) - leads
+            if np.abs(shifts).max() < _SLIGHT_SHIFT:
+                break
+            self._logs, moved = list(map(Recording.earlier, self._logs, shifts.tolist())), True
+            self._recut(self._cuts)
+        return moved
 
     def _time_upsets(self) -> bool:
         """Whether any has moved."""
@@ -214,16 +253,52 @@ class TransferFit:
             return
         logs, suspects = list(self._logs), self._odd_logs()
         self._weigh(suspects, _NO_WEIGHT)
+        if self._share_a_start():
+            self._search()
         if self._free_starts():
             self._search()
         if suspects:
             self._logs = logs
             self._recut(self._cuts)
 
+    def _share_a_start(self) -> bool:
+        """Whether logs that begin alike fit clearly better from one unknown state. They then do.
+
+        How they differ still shows the plant. A state for each would hide that too.
+        """
+        spectra = self._problem.spectra
+        firsts = np.array([log.outputs[:, 0] for log in self._logs]) / spectra.output_scales
+        near = _SAME_START + 5 * np.sqrt(spectra.white[..., 0])
+        alike = (np.abs(firsts - np.median(firsts, axis=0)) < near).all(axis=1) & self.began_at_rest
+        if alike.sum() < 2 or self._noise.misfit(self._problem)[alike].max() < _SLIGHT_MISFIT:
+            return False
+        pairs = zip(self._cuts, alike.tolist(), strict=True)
+        fits = (
+            self._settled(self._cuts),
+            self._settled([replace(c, shares_start=s) for c, s in pairs]),
+        )
+        at_rest, shared = (each._noise.surprise(each._best, each._problem).sum() for each in fits)
+        before, after = (each._noise.misfit(each._problem)[alike].max() for each in fits)
+        is_clear = at_rest - shared > _NOT_AT_REST * (self._best.model.family.poles + 1)
+        if not (is_clear and before > max(2 * after, _SLIGHT_MISFIT)):
+            return False
+        vars(self).update(vars(fits[1]))
+        return True
+
+    def _settled(self, cuts: list[Cut]) -> Self:
+        """A copy that goes on from the present noise. The first guess would drown small effects."""
+        other = copy(self)
+        other._cuts = cuts
+        other._problem = self._noise.problem(other._spectra(), self._pace)
+        other._best = other._problem.improve(other._problem.fit(self._best.model))
+        for _ in range(3):  # The noise goes on falling after the model has come to rest.
+            other._learn_noise()
+        return other
+
     def _free_starts(self) -> bool:
         """Whether some log fits clearly better with its first state left free. It then is."""
         misfits = self._noise.misfit(self._problem)
-        doubtful = (misfits > _SLIGHT_MISFIT) & self.began_at_rest
+        doubtful = (misfits > _SLIGHT_MISFIT) & [cut.at_rest for cut in self._cuts]
         if not doubtful.any():
             return False
         kept, cuts = dict(vars(self)), self._cuts
@@ -240,7 +315,7 @@ class TransferFit:
         moving &= self._noise.misfit(self._problem) < misfits / 2
         if moving.any():
             pairs = zip(cuts, moving, strict=True)
-            self._recut([replace(cut, at_rest=cut.at_rest and not out) for cut, out in pairs])
+            self._recut([Cut(False, cut.skipped, cut.upsets) if out else cut for cut, out in pairs])
         else:
             vars(self).update(kept)
         return bool(moving.any())

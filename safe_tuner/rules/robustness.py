@@ -80,7 +80,7 @@ class Robustness:
             mean, factor = np.exp(logs.mean(axis=1)), np.exp(_SDS * logs.std(axis=1)) + _SHARE
             return mean, np.minimum(np.maximum(mean / factor**down, 1.0), mean), mean * factor**up
         mean = draws.mean(axis=1)
-        half = _SDS * draws.std(axis=1) + _SHARE * np.abs(mean)
+        half = np.hypot(_SDS * draws.std(axis=1), _SHARE * mean)
         return mean, np.maximum(mean - half, 0), np.minimum(mean + up * half, 180)
 
     def _lowest_modulus(self, points: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from safe_tuner.identification.recording import Timing
 from safe_tuner.identification.series import Array
 from safe_tuner.twins.learned.episode import Episode
 from safe_tuner.twins.learned.selection import Record
@@ -26,6 +27,7 @@ class Run:
         offset: (a,): what the machine added to the law's action: a bias, or its first integral.
         trouble: Why the law does not explain it, if that is so.
         manual: Whether the action was set by hand.
+        timing: When its inputs step, if they do so between two rows.
     """
 
     record: Record
@@ -34,6 +36,7 @@ class Run:
     offset: Array
     trouble: str = ""
     manual: bool = False
+    timing: Timing | None = None
 
     @classmethod
     def of(cls, record: Record, episode: Episode, step: float, inputs: Collection[str]) -> Self:

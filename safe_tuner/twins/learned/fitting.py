@@ -66,17 +66,19 @@ class Fitting:
         if not self._read.intersection(wanted):
             raise Declined("nothing that the controller reads answers to its action")
         self._centre = self._closed_loop_trials()[0][0]
+        self._commands = [name for name in self._given if name in self._read]
         self.plant = fit_plant(
             self._law,
             [run for trial in self.trials for run in trial],
             driven,
             wanted,
-            [name for name in self._given if name in self._read],
+            self._commands,
             lambda: self._feedback(wanted, self._centre),
             draws,
             seed,
         )
         self._leave_out_odd_logs()
+        self.trials = _by_trial(self._retimed(runs))
         signals = self.plant.signals
         inputs = [name for name in self._names if name in needed and name not in signals]
         self._centre = self._closed_loop_trials()[0][0]
@@ -99,7 +101,8 @@ class Fitting:
             raise Declined("the log lacks a signal")
         runs = self._runs(record, [_with_signals(each, self._names) for each in episodes])
         with _users_code():
-            return law_check.completed(self._law, runs, self._given)
+            runs = law_check.completed(self._law, runs, self._given)
+        return self._retimed(runs)
 
     def stable_where_it_ran(self, plants: Plants) -> Plants:
         """A few draws may be unstable under gains that have run well. Others take their places."""
@@ -129,6 +132,11 @@ class Fitting:
                         episode.actions[:, end - (end - begin) // 10 - 1 : end].mean(axis=1)
                     )
         return plants.linearised(self._centre.logged.actions, np.array(settled).T)
+
+    def _retimed(self, runs: Sequence[Run]) -> list[Run]:
+        leads = self.plant.leads(self._law, runs, self._commands)
+        with _users_code():
+            return law_check.retimed(self._law, runs, self._given, leads)
 
     def _runs(self, record: Record, episodes: Sequence[Episode]) -> list[Run]:
         return [Run.of(record, episode, self._step, self._given) for episode in episodes]

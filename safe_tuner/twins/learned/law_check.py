@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from safe_tuner.controllers import PID
-from safe_tuner.identification.series import Array, rms
+from safe_tuner.identification.recording import Timing
+from safe_tuner.identification.series import Array, rms, trend
 from safe_tuner.twins.learned import mismatch
 from safe_tuner.twins.learned.clock import Run, jumps
 from safe_tuner.twins.learned.law import Law, side_by_side
@@ -18,6 +18,7 @@ _EXACT = 1e-3  # of the action's spread
 _FAR_OFF, _MOST_TRIED = 0.3, 5
 _BY_HAND = 0.9  # the share of rows in which a manual action stays as it is
 _AROUND_A_STEP = 8  # rows
+_LEAST_SD = 0.3  # of a lead, in samples
 
 
 class _Replay(NamedTuple):
@@ -41,18 +42,16 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> tuple
     def errors(replays: Sequence[_Replay]) -> Array:
         return np.array([replays[index].error for index in closed])
 
-    def consider(other: Law) -> None:
+    def consider(other: Law, replays: list[_Replay]) -> None:
         nonlocal law, best
-        replays = _replayed(other, runs, inputs)
         if _is_clearly_less(errors(replays), errors(best)):
             law, best = other, replays
 
     if type(law.controller) is PID and (errors(best) > 5 * _EXACT).any():
-        telling = _most_telling(law, [best[index] for index in closed])
-        if rule := _best_rule(law, telling, inputs):
-            consider(replace(law, controller=Variant(law.controller, rule)))
+        consider(*_best_variant(law, best, closed, inputs))
     if closed and errors(best).min() > 5 * _EXACT and not any(run.is_coarse for run in runs):
-        consider(replace(law, late=tuple(runs[0].fine.signals.keys() - set(inputs))))
+        late = replace(law, late=tuple(runs[0].fine.signals.keys() - set(inputs)))
+        consider(late, _replayed(late, runs, inputs))
     return replace(law, offset=best[0].run.offset), [_judged(law, each, inputs) for each in best]
 
 
@@ -62,12 +61,45 @@ def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Ru
     return [_judged(law, replay, inputs) for replay in _replayed(law, timed, inputs)]
 
 
-def _most_telling(law: Law, replays: Sequence[_Replay]) -> list[_Replay]:
+def retimed(
+    law: Law, runs: Sequence[Run], inputs: Collection[str], leads: Sequence[float]
+) -> list[Run]:
+    """Completed runs, with their steps at other leads."""
+    pairs = enumerate(zip(runs, map(round, leads), strict=True))
+    moved = {
+        index: _earlier(run, inputs, lead)
+        for index, (run, lead) in pairs
+        if run.timing and not run.trouble and run.timing.lead != lead
+    }
+    replays = _replayed(law, list(moved.values()), inputs) if moved else []
+    moved = dict(zip(moved, (_judged(law, replay, inputs) for replay in replays), strict=True))
+    return [moved.get(index, run) for index, run in enumerate(runs)]
+
+
+def _best_variant(
+    law: Law, declared: list[_Replay], closed: Sequence[int], inputs: Collection[str]
+) -> tuple[Law, list[_Replay]]:
+    """It is chosen on a few of the `closed` loops' logs, and again if it fails on another."""
+    assert isinstance(law.controller, PID)
+    telling, found = _most_telling(law, declared, closed), (law, declared)
+    for _ in range(2):
+        if not (rule := _best_rule(law, [declared[index] for index in telling], inputs)):
+            break
+        variant = replace(law, controller=Variant(law.controller, rule))
+        replays = _replayed(variant, [each.run for each in declared], inputs)
+        found, worst = (variant, replays), max(closed, key=lambda index: replays[index].error)
+        if replays[worst].error < 2 * max(2 * _EXACT, *(replays[i].error for i in telling)):
+            break
+        telling.append(worst)
+    return found
+
+
+def _most_telling(law: Law, replays: Sequence[_Replay], closed: Sequence[int]) -> list[int]:
     """Those that fit worst. One that is far off has wrong gains, unless it saturates."""
-    ranked = sorted(replays, key=lambda replay: -replay.error)
-    near = [replay for replay in ranked if replay.error <= _FAR_OFF]
-    far = [replay for replay in reversed(ranked) if replay.error > _FAR_OFF]
-    far.sort(key=lambda replay: bool(mismatch.free(law, replay.run.logged.actions).all()))
+    ranked = sorted(closed, key=lambda index: -replays[index].error)
+    near = [index for index in ranked if replays[index].error <= _FAR_OFF]
+    far = [index for index in reversed(ranked) if replays[index].error > _FAR_OFF]
+    far.sort(key=lambda index: bool(mismatch.free(law, replays[index].run.logged.actions).all()))
     return near[:_MOST_TRIED] + far[: max(_MOST_TRIED - len(near), 2)]
 
 
@@ -121,8 +153,9 @@ def _judged(law: Law, replay: _Replay, inputs: Collection[str]) -> Run:
             run = replace(run, trouble=mismatch.in_words(law, run, at_rows))
     elif every > 1:
         # Between rows the action is the law's, bent to meet what was logged but for its noise.
-        left, rows = uniform_filter1d(logged - at_rows, 5), np.arange(len(run.logged)) * every
-        bends = [np.interp(np.arange(len(run.fine)), rows, each) for each in left]
+        # A derivative's noise cancels from step to step. Spread out, it would pass for a push.
+        steps, rows = np.arange(len(run.fine)), np.arange(len(run.logged)) * every
+        bends = [np.interp(steps, rows, each) for each in trend(logged - at_rows)]
         actions = law.clipped(replay.actions + bends)
     return replace(
         run, logged=replace(run.logged, actions=logged), fine=replace(run.fine, actions=actions)
@@ -161,8 +194,9 @@ def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_R
         for (index, offset), actions in zip(tries, shifted, strict=True):
             run, at_rows = replace(runs[index], offset=offset), actions[:, :: runs[index].every]
             error = mismatch.share(law, run, at_rows, inputs) if run.logged.actions.size else 0.0
-            if index not in found or error < found[index].error / 1.5:
-                found[index] = again[index] = _Replay(run, actions, error)
+            replay = _Replay(run, actions, error)
+            if index not in found or _is_clearly_nearer(law, replay, found[index]):
+                found[index] = again[index] = replay
         # After saturation an offset shows only in part, since it moves the anti-windup too.
         tries = []
         for index, (run, actions, error) in again.items():
@@ -175,6 +209,18 @@ def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_R
         if not tries:
             break
     return [found[index] for index in range(len(runs))]
+
+
+def _is_clearly_nearer(law: Law, replay: _Replay, other: _Replay) -> bool:
+    """To the logged action; or to its trend, where noise hides an offset."""
+
+    def slow_error(each: _Replay) -> float:
+        left = law.clipped(each.run.logged.actions) - each.actions[:, :: each.run.every]
+        return float(rms(trend(left)).max())
+
+    if replay.error < other.error / 1.5:
+        return True
+    return replay.error < other.error and slow_error(replay) < slow_error(other) / 2
 
 
 def _guessed_offset(law: Law, unclipped: Array) -> Array:
@@ -196,11 +242,29 @@ def _with_steps_timed(law: Law, runs: Sequence[Run], inputs: Collection[str]) ->
     timed = []
     for run, own in zip(runs, choices, strict=True):
         if len(own) > 1:
-            costs = np.array([_misplaced(law, each, next(replays), inputs) for each in own])
+            actions, leads = [next(replays) for _ in own], _leads(run)
+            costs = np.array(
+                [_misplaced(law, *each, inputs) for each in zip(own, actions, strict=True)]
+            )
             chances = np.exp(_AROUND_A_STEP / 2 * (1 - costs / costs.min()))
-            run = _earlier(run, inputs, round(np.average(_leads(run), weights=chances)))
+            lead = float(np.average(leads, weights=chances))
+            sd = float(np.sqrt(np.average((leads - lead) ** 2, weights=chances) + _LEAST_SD**2))
+            change = _passing(run, inputs, (actions[-1] - actions[0]) / leads[-1])
+            run = replace(run, timing=Timing(change, 0.0, lead, sd))
+            run = _earlier(run, inputs, round(lead))
         timed.append(run)
     return timed
+
+
+def _passing(run: Run, inputs: Collection[str], change: Array) -> Array:
+    """The part of a change in the actions that passes soon after each step. Rows show the rest."""
+    passing = np.zeros_like(change)
+    for row in _steps(run, inputs):
+        gap, after = row * run.every, (row + 1) * run.every
+        end = min(after + _AROUND_A_STEP * run.every, change.shape[1])
+        passing[:, gap:after] = change[:, gap:after] - change[:, [gap]]
+        passing[:, after:end] = change[:, after:end] - change[:, [end - 1]]
+    return passing
 
 
 def _leads(run: Run) -> Array:
@@ -218,8 +282,10 @@ def _earlier(run: Run, inputs: Collection[str], lead: int) -> Run:
     for name in signals.keys() & inputs:
         signals[name] = values = signals[name].copy()
         for end in (np.flatnonzero(jumps(run.logged.signals[name])) + 1) * run.every:
+            values[end - run.every : end - lead] = values[end - run.every]
             values[end - lead : end] = values[end]
-    return replace(run, fine=replace(run.fine, signals=signals))
+    timing = run.timing and run.timing._replace(lead=lead)
+    return replace(run, fine=replace(run.fine, signals=signals), timing=timing)
 
 
 def _misplaced(law: Law, run: Run, replay: Array, inputs: Collection[str]) -> float:

@@ -48,6 +48,16 @@ class PlantFit:
         left_out = [i for i, run in enumerate(self.runs) if run.record.number == number]
         return self.fit.draw(count, np.random.default_rng(number), left_out)
 
+    def leads(self, law: Law, runs: Sequence[Run], commands: Sequence[str]) -> list[float]:
+        """When the steps of any runs came, by the plant's answer. See `Timing`."""
+        leads = {id(run): run.timing.lead if run.timing else 0.0 for run in runs}
+        if isinstance(self.fit, TransferFit):
+            own = set(map(id, self.runs))
+            others = [run for run in runs if run.timing and id(run) not in own]
+            found = self.fit.leads([_recording(law, r, self.signals, commands) for r in others])
+            leads.update(zip(map(id, [*self.runs, *others]), found, strict=True))
+        return [leads[id(run)] for run in runs]
+
     def plain(self, count: int) -> Plants:
         """Draws of the simplest model that will do."""
         rng = np.random.default_rng(0)
@@ -96,7 +106,15 @@ def fit_plant(
             gains = {name: np.array([value]) for name, value in run.record.params.items()}
             taps = probed.at(gains)[0].astype(np.float32)
             logs[index] = replace(log, feedback=partial(_feedback_at, taps, law.loop.dt))
-        for part in (log.dt, log.outputs, log.inputs, log.commands, log.rest, taps):
+        for part in (
+            log.dt,
+            log.outputs,
+            log.inputs,
+            log.commands,
+            log.rest,
+            taps,
+            *(log.timing or ()),
+        ):
             digest.update(np.array(np.nan if part is None else part, float).tobytes() + b"|")
     transfer, plants = _identified(_Request(digest.digest(), logs, law.loop.dt, draws, seed))
     if all(run.record.params == runs[0].record.params for run in chosen):
@@ -155,7 +173,12 @@ def _recording(law: Law, run: Run, signals: Sequence[str], commands: Sequence[st
     if rest is not None:
         times = np.append(0.0, times)
     return Recording(
-        run.logged.dt, run.logged.stacked(signals), episode.actions, times.tolist(), rest
+        run.logged.dt,
+        run.logged.stacked(signals),
+        episode.actions,
+        times.tolist(),
+        rest,
+        timing=None if run.trouble else run.timing,
     )
 
 
