@@ -18,6 +18,7 @@ from safe_tuner.study.definition import LEARNED
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.health import stop_reason
 from safe_tuner.twins import LearnedTwin
+from safe_tuner.twins.learned.selection import Record
 
 pytestmark = pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
 START, BOLD = {"kp": 0.5, "ki": 0.02}, {"kp": 1.3, "ki": 0.05}
@@ -404,3 +405,37 @@ def test_a_stored_study_of_format_3_opens_with_its_logs(tmp_path):
     tuner = Tuner.load(tmp_path)
     assert [trial.experiment for trial in tuner.trials] == [0, 2]
     assert tuner.plant().gain.mean == pytest.approx(2, rel=0.1)
+
+
+def slowly_logged(name, factors, leads):
+    """A yardstick's loop at multiples of its start. Each step comes `lead` samples before a row."""
+    case, logs = step_case(name, "up and down"), []
+    for number, (times, lead) in enumerate(zip(factors, leads, strict=True), 1):
+        gains = {n: v * by for (n, v), by in zip(case.start.items(), times, strict=True)}
+        log = case.record(gains, number, np.random.default_rng(number))
+        logs.append((gains, {n: values[lead::4] for n, values in log.items()}))
+    return case, logs, step_case(name, "slow logger").twin()
+
+
+@pytest.mark.parametrize("leads", [(0, 0, 0, 0, 0), (3, 3, 3, 3, 3), (2, 0, 1, 3, 0)])
+def test_a_step_between_two_rows_is_timed_by_the_plant(leads):
+    factors = [(1, 1, 1), (2.4, 0.6, 7), (4, 0.5, 18), (8, 0.6, 40), (15, 0.4, 78)]
+    case, logs, guide = slowly_logged("6-1", factors, leads)
+    forecast = forecast_of(guide, logs)
+    found = {t[0].record.number: t[0].timing.lead for t in forecast.fitting.trials}
+    assert (found[4], found[5]) == leads[3:]
+    assert not forecast.left_out
+    truth = case.loop.margins(logs[-1][0])["phase_margin"]
+    assert forecast.draws(logs[-1][0])["phase_margin"].mean() == pytest.approx(truth, abs=2)
+    # A log that the fit has not seen is timed too.
+    earlier = forecast_of(guide, logs[:-1]).fitting
+    record = Record(0, logs[-1][0], {}, "safe", guide.read(logs[-1][1])[1])
+    assert earlier.trial_of(record)[0].timing.lead == leads[-1]
+
+
+def test_a_noisy_derivative_between_rows_passes_neither_for_another_law_nor_another_plant():
+    factors = [(1, 1, 1), (1.3, 0.7, 3), (2, 0.6, 8), (3, 0.6, 20), (6, 0.6, 47), (14, 0.6, 97)]
+    _, logs, guide = slowly_logged("7-28", factors, [0] * 6)
+    forecast = forecast_of(guide, logs)
+    assert "*" not in forecast.declined
+    assert not forecast.left_out

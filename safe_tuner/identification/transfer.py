@@ -7,7 +7,6 @@ from itertools import compress
 from typing import Self
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy.special import ndtri
 
 from safe_tuner.identification.curve import PIECES, Curve
@@ -15,9 +14,9 @@ from safe_tuner.identification.family import Model
 from safe_tuner.identification.least_squares import Fit, Problem
 from safe_tuner.identification.noise import Noise
 from safe_tuner.identification.plants import Plants
+from safe_tuner.identification.realisation import realised
 from safe_tuner.identification.recording import NotIdentifiable, Recording
 from safe_tuner.identification.search import Fits, Ranked, best_of, search
-from safe_tuner.identification.series import Array
 from safe_tuner.identification.spectra import Cut, Spectra
 from safe_tuner.identification.upsets import (
     answering_share,
@@ -120,15 +119,13 @@ class TransferFit:
 
     def leads(self, others: Sequence[Recording] = ()) -> list[float]:
         """Of the steps in each of its logs, and in `others` of the same plant. See `Timing`."""
-        fit = copy(self)
         if any(log.timing for log in others):
-            fit._logs = [*self._logs, *others]
-            excess = np.append(self._noise.excess, np.ones(len(others)))
-            fit._noise = replace(self._noise, excess=excess)
+            fit, excess = copy(self), np.append(self._noise.excess, np.ones(len(others)))
+            fit._logs, fit._noise = [*self._logs, *others], replace(self._noise, excess=excess)
             fit._recut([*self._cuts, *(Cut(log.rest is not None) for log in others)])
             fit._time_steps()
-        logs = [*self._logs, *[*fit._logs, *others][len(self._logs) :][: len(others)]]
-        return [log.timing.lead if log.timing else 0.0 for log in logs]
+            others = fit._logs[len(self._logs) :]
+        return [log.timing.lead if log.timing else 0.0 for log in (*self._logs, *others)]
 
     def draw(
         self, count: int, rng: np.random.Generator, without: Sequence[int] = (), plain: bool = False
@@ -153,7 +150,7 @@ class TransferFit:
             for sign in (1, -1):
                 shaken = Problem(spectra, weights, self._pace, np.random.default_rng(seed), sign)
                 drawn.append(shaken.improve(shaken.fit(fits[index].fit.model), 4, tolerance=0.5))
-        plants = Plants.joined([_realised(fit, spectra) for fit in drawn[:count]])
+        plants = Plants.joined([realised(fit, spectra) for fit in drawn[:count]])
         return self._doubted(plants, rng)
 
     def _doubted(self, plants: Plants, rng: np.random.Generator) -> Plants:
@@ -231,8 +228,7 @@ class TransferFit:
         """Whether any has moved much. A quick loop gives much of its push before the next row."""
         moved = False
         for _ in range(3 * any(log.timing for log in self._logs)):
-            leads = np.array([log.timing.lead if log.timing else 0.0 for log in self._logs])
-            most = [log.every - 1 for log in self._logs]
+            leads, most = np.array(self.leads()), [log.every - 1 for log in self._logs]
             shifts = np.clip(leads + self._problem.leads(self._best), 0, most) - leads
             if np.abs(shifts).max() < _SLIGHT_SHIFT:
                 break
@@ -372,27 +368,3 @@ def _check_motion(logs: Sequence[Recording]) -> None:
     ):
         if not np.max([np.ptp(part, axis=1) for part in parts], axis=0).all():
             raise NotIdentifiable(f"the {what} never moves in the logs")
-
-
-def _realised(fit: Fit, spectra: Spectra) -> Plants:
-    """One draw. A chain of states in powers of z - 1, scaled so that they are of one size."""
-    model, (poles, zeros) = fit.model, fit.model.family
-    roots = np.exp(model.poles) - 1
-    size = float(np.exp(np.log(np.maximum(np.abs(roots), 1 / model.horizon)).mean()))
-    chain = np.eye(poles, k=1)
-    chain[-1] = -polynomial.polyfromroots(roots / size).real[:-1]
-    sampling = polynomial.polypow([1.0, 0.5], poles - zeros - 1)
-    numerators = np.apply_along_axis(np.convolve, -1, fit.numerators, sampling)
-    numerators *= size ** (np.arange(poles) - poles)
-    numerators *= (spectra.output_scales[:, None] / spectra.input_scales)[..., None]
-    transition, last = np.eye(poles) + size * chain, size * np.eye(poles)[-1:]
-    matrices: tuple[Array, Array, Array]
-    if model.inputs == 1:
-        matrices = transition, last.T, numerators[:, 0]
-    else:  # The transposed chain takes several inputs, and each output gets one.
-        each = np.eye(len(numerators))
-        pushes = numerators.swapaxes(1, 2).reshape(-1, model.inputs)
-        matrices = np.kron(each, transition.T), pushes, np.kron(each, last)
-    slopes: Array | None = np.exp(model.log_slopes)[None] if spectra.curve else None
-    a, b, c = (matrix[None] for matrix in matrices)
-    return Plants(spectra.period, a, b, c, model.delays[None], spectra.curve, slopes)

@@ -7,18 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_tuner.controllers import PID
-from safe_tuner.identification.recording import Timing
 from safe_tuner.identification.series import Array, rms, trend
 from safe_tuner.twins.learned import mismatch
-from safe_tuner.twins.learned.clock import Run, jumps
-from safe_tuner.twins.learned.law import Law, side_by_side
+from safe_tuner.twins.learned.clock import Run
+from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.law_variants import RULE, RULES, Variant
+from safe_tuner.twins.learned.step_timing import at_lead, with_steps_timed
 
 _EXACT = 1e-3  # of the action's spread
 _FAR_OFF, _MOST_TRIED = 0.3, 5
 _BY_HAND = 0.9  # the share of rows in which a manual action stays as it is
-_AROUND_A_STEP = 8  # rows
-_LEAST_SD = 0.3  # of a lead, in samples
 
 
 class _Replay(NamedTuple):
@@ -35,7 +33,7 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> tuple
     Neither a PID's anti-windup nor its rule of integration is declared, nor whether it acts on the
     reading of the step before. The logs show all three.
     """
-    runs = _with_steps_timed(law, runs, inputs)
+    runs = with_steps_timed(law, runs, inputs)
     best = _replayed(law, runs, inputs)
     closed = [i for i, run in enumerate(runs) if run.logged.actions.size and not _is_manual(run)]
 
@@ -57,7 +55,7 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> tuple
 
 def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Run]:
     """With their offsets, their actions at every step, and their trouble if they have any."""
-    timed = _with_steps_timed(law, runs, inputs)
+    timed = with_steps_timed(law, runs, inputs)
     return [_judged(law, replay, inputs) for replay in _replayed(law, timed, inputs)]
 
 
@@ -67,7 +65,7 @@ def retimed(
     """Completed runs, with their steps at other leads."""
     pairs = enumerate(zip(runs, map(round, leads), strict=True))
     moved = {
-        index: _earlier(run, inputs, lead)
+        index: at_lead(run, inputs, lead)
         for index, (run, lead) in pairs
         if run.timing and not run.trouble and run.timing.lead != lead
     }
@@ -162,17 +160,10 @@ def _judged(law: Law, replay: _Replay, inputs: Collection[str]) -> Run:
     )
 
 
-def _actions(law: Law, runs: Sequence[Run], offsets: Sequence[Array]) -> list[Array]:
-    gains = {n: np.array([run.record.params[n] for run in runs]) for n in runs[0].record.params}
-    signals = {n: side_by_side([run.fine.signals[n] for run in runs]) for n in runs[0].fine.signals}
-    actions = law.replay(gains, signals, np.array(offsets).T)
-    return [own[:, : len(run.fine)] for own, run in zip(actions, runs, strict=True)]
-
-
 def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_Replay]:
     """Each with the offset that fits it best, and with none unless that is clearly better."""
     zero = np.zeros(len(law.offset))
-    unclipped = _actions(law.unbounded(), runs, [zero] * len(runs))
+    unclipped = mismatch.replays(law.unbounded(), runs, [zero] * len(runs))
     found: dict[int, _Replay] = {}
     tries: list[tuple[int, Array]] = []
     for index, (run, actions) in enumerate(zip(runs, unclipped, strict=True)):
@@ -189,7 +180,9 @@ def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_R
     for _ in range(4):
         shifted = [unclipped[index] + offset[:, None] for index, offset in tries]
         if not (law.batched and all(mismatch.free(law, each).all() for each in shifted)):
-            shifted = _actions(law, [runs[index] for index, _ in tries], [o for _, o in tries])
+            shifted = mismatch.replays(
+                law, [runs[index] for index, _ in tries], [o for _, o in tries]
+            )
         again: dict[int, _Replay] = {}
         for (index, offset), actions in zip(tries, shifted, strict=True):
             run, at_rows = replace(runs[index], offset=offset), actions[:, :: runs[index].every]
@@ -229,72 +222,3 @@ def _guessed_offset(law: Law, unclipped: Array) -> Array:
     begins_still = np.abs(unclipped[:, 0]) < 0.1 * np.ptp(unclipped, axis=1)
     centred = (low + high - unclipped.min(axis=1) - unclipped.max(axis=1)) / 2
     return np.where(begins_still & np.isfinite(centred), np.clip(centred, low, high), 0.0)
-
-
-def _with_steps_timed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Run]:
-    """A set-point that steps between two rows has been integrated since. That tells when it did."""
-    choices = [
-        [_earlier(run, inputs, lead) for lead in _leads(run)] if _steps(run, inputs).size else [run]
-        for run in runs
-    ]
-    every = [run for own in choices if len(own) > 1 for run in own]
-    replays = iter(_actions(law.unbounded(), every, [0 * law.offset] * len(every)) if every else [])
-    timed = []
-    for run, own in zip(runs, choices, strict=True):
-        if len(own) > 1:
-            actions, leads = [next(replays) for _ in own], _leads(run)
-            costs = np.array(
-                [_misplaced(law, *each, inputs) for each in zip(own, actions, strict=True)]
-            )
-            chances = np.exp(_AROUND_A_STEP / 2 * (1 - costs / costs.min()))
-            lead = float(np.average(leads, weights=chances))
-            sd = float(np.sqrt(np.average((leads - lead) ** 2, weights=chances) + _LEAST_SD**2))
-            change = _passing(run, inputs, (actions[-1] - actions[0]) / leads[-1])
-            run = replace(run, timing=Timing(change, 0.0, lead, sd))
-            run = _earlier(run, inputs, round(lead))
-        timed.append(run)
-    return timed
-
-
-def _passing(run: Run, inputs: Collection[str], change: Array) -> Array:
-    """The part of a change in the actions that passes soon after each step. Rows show the rest."""
-    passing = np.zeros_like(change)
-    for row in _steps(run, inputs):
-        gap, after = row * run.every, (row + 1) * run.every
-        end = min(after + _AROUND_A_STEP * run.every, change.shape[1])
-        passing[:, gap:after] = change[:, gap:after] - change[:, [gap]]
-        passing[:, after:end] = change[:, after:end] - change[:, [end - 1]]
-    return passing
-
-
-def _leads(run: Run) -> Array:
-    return np.unique(np.linspace(0, run.every - 1, 8).round().astype(int))
-
-
-def _steps(run: Run, inputs: Collection[str]) -> Array:
-    """The rows after which an input steps, if a row holds several steps of the clock."""
-    stepping = [jumps(values) for name, values in run.logged.signals.items() if name in inputs]
-    return np.flatnonzero(np.any(stepping, axis=0) & (run.every > 1))
-
-
-def _earlier(run: Run, inputs: Collection[str], lead: int) -> Run:
-    signals = dict(run.fine.signals)
-    for name in signals.keys() & inputs:
-        signals[name] = values = signals[name].copy()
-        for end in (np.flatnonzero(jumps(run.logged.signals[name])) + 1) * run.every:
-            values[end - run.every : end - lead] = values[end - run.every]
-            values[end - lead : end] = values[end]
-    timing = run.timing and run.timing._replace(lead=lead)
-    return replace(run, fine=replace(run.fine, signals=signals), timing=timing)
-
-
-def _misplaced(law: Law, run: Run, replay: Array, inputs: Collection[str]) -> float:
-    """The variance of what the replay misses around the steps."""
-    if not run.logged.actions.size:
-        return 1.0
-    left, total = run.logged.actions - replay[:, :: run.every], 1e-300
-    for row in _steps(run, inputs):
-        near = slice(max(row + 1 - _AROUND_A_STEP, 0), row + 1 + _AROUND_A_STEP)
-        if mismatch.free(law, run.logged.actions[:, near]).all():
-            total += float(np.sum(rms(left[:, near] - left[:, near].mean(axis=1)[:, None]) ** 2))
-    return total if np.isfinite(total) else 1.0

@@ -10,7 +10,7 @@ from safe_tuner.identification import series
 from safe_tuner.identification.series import Array, rms
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.episode import Episode
-from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.law import Law, side_by_side
 from safe_tuner.twins.learned.law_variants import Variant
 from safe_tuner.twins.learned.selection import Params
 
@@ -18,6 +18,14 @@ from safe_tuner.twins.learned.selection import Params
 # first. The second is for a log that lacks some of the controller's steps or digits.
 _TOLERANCE, _COARSE_TOLERANCE = 0.04, 0.15
 _SMOOTHING = 9  # rows
+
+
+def replays(law: Law, runs: Sequence[Run], offsets: Sequence[Array]) -> list[Array]:
+    """The law's (a, n) actions on each run's own clock, under its gains."""
+    gains = {n: np.array([run.record.params[n] for run in runs]) for n in runs[0].record.params}
+    signals = {n: side_by_side([run.fine.signals[n] for run in runs]) for n in runs[0].fine.signals}
+    actions = law.replay(gains, signals, np.array(offsets).T)
+    return [own[:, : len(run.fine)] for own, run in zip(actions, runs, strict=True)]
 
 
 def free(law: Law, actions: Array) -> Array:

@@ -172,13 +172,14 @@ def _recording(law: Law, run: Run, signals: Sequence[str], commands: Sequence[st
         rest = _action_at_rest(law, run)
     if rest is not None:
         times = np.append(0.0, times)
+    timing = None if run.trouble else run.timing
     return Recording(
         run.logged.dt,
         run.logged.stacked(signals),
         episode.actions,
         times.tolist(),
         rest,
-        timing=None if run.trouble else run.timing,
+        timing=timing,
     )
 
 
