@@ -70,19 +70,20 @@ def test_violations_are_scored_on_the_truth_and_close_no_gap():
 
 # Other tools are slow, or cannot be installed beside these tests. test_peers.py runs what it can.
 WITH_PEERS = ("peers", "comparison", "comparison-settings")
-# Each of their trials takes a fit, so they get fewer.
-WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 4, "twin-outside": 2}
+# Five trials pass the start's three readings. With logs each takes a fit, and fewer will do.
+TRIALS = 5
+WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 3, "twin-outside": 2}
 
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
-def test_every_cell_runs_at_the_quick_size(name):
+def test_every_cell_runs_for_a_few_trials(name):
     runs = runner.plan(name, 1, quick=True)
     if name in ("habits", "wrong-twin"):  # Their cases differ only in the loop's numbers.
         runs = [run for run in runs if run.case == runs[0].case]
     if name == "habits":  # These two take every branch of the others.
         runs = [run for run in runs if run.method in ("no action", "all together")]
     for run in runs:
-        run = run._replace(trials=WITH_LOGS.get(name, run.trials))
+        run = run._replace(trials=WITH_LOGS.get(name, TRIALS))
         result = runner.execute(run)
         assert not isinstance(result, str), result
         assert len(result["regret"]) == result["trials"] == run.trials
