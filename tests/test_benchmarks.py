@@ -107,7 +107,7 @@ def test_a_failing_run_loses_no_other(tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
-    runs = [Run("plants", "heater", "ise-bo", seed, 12) for seed in range(8)]
+    runs = [Run("plants", "heater", "ise-bo", seed, 8) for seed in range(8)]
     with ExitStack() as stack:
 
         def start(module, *words):
