@@ -202,7 +202,7 @@ class Problem:
                 break
         return fit
 
-    def leads(self, fit: Fit) -> Array:
+    def step_shifts(self, fit: Fit) -> Array:
         """(l,): by how many samples each log's steps should come earlier.
 
         The dead time could make up for that in part, so the model moves along with them.

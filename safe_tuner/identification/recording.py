@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 
 from safe_tuner.identification.series import Array
 
+SAME_START = 0.03  # First readings count as alike within this share of the range, and their noise.
+
 
 class NotIdentifiable(Exception):
     """The logs cannot tell the plant. The message says why."""

@@ -15,7 +15,7 @@ from safe_tuner.identification.least_squares import Fit, Problem
 from safe_tuner.identification.noise import Noise
 from safe_tuner.identification.plants import Plants
 from safe_tuner.identification.realisation import realised
-from safe_tuner.identification.recording import NotIdentifiable, Recording
+from safe_tuner.identification.recording import SAME_START, NotIdentifiable, Recording
 from safe_tuner.identification.search import Fits, Ranked, best_of, search
 from safe_tuner.identification.spectra import Cut, Spectra
 from safe_tuner.identification.upsets import (
@@ -31,7 +31,6 @@ _NOT_AT_REST, _CURVED = 3.0, 4.0
 _LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
 _SLIGHT_MISFIT = 0.01
 _SLIGHT_SHIFT = 0.25  # samples
-_SAME_START = 0.03  # of an output's range, besides its noise
 # The least cost that the inputs must explain: five standard deviations. A plant that answers
 # nothing would be stable under any gains.
 _LEAST_ANSWER = 25.0
@@ -229,7 +228,7 @@ class TransferFit:
         moved = False
         for _ in range(3 * any(log.timing for log in self._logs)):
             leads, most = np.array(self.leads()), [log.every - 1 for log in self._logs]
-            shifts = np.clip(leads + self._problem.leads(self._best), 0, most) - leads
+            shifts = np.clip(leads + self._problem.step_shifts(self._best), 0, most) - leads
             if np.abs(shifts).max() < _SLIGHT_SHIFT:
                 break
             self._logs, moved = list(map(Recording.earlier, self._logs, shifts.tolist())), True
@@ -264,7 +263,7 @@ class TransferFit:
         """
         spectra = self._problem.spectra
         firsts = np.array([log.outputs[:, 0] for log in self._logs]) / spectra.output_scales
-        near = _SAME_START + 5 * np.sqrt(spectra.white[..., 0])
+        near = SAME_START + 5 * np.sqrt(spectra.white[..., 0])
         alike = (np.abs(firsts - np.median(firsts, axis=0)) < near).all(axis=1) & self.began_at_rest
         if alike.sum() < 2 or self._noise.misfit(self._problem)[alike].max() < _SLIGHT_MISFIT:
             return False
@@ -278,8 +277,11 @@ class TransferFit:
         is_clear = at_rest - shared > _NOT_AT_REST * (self._best.model.family.poles + 1)
         if not (is_clear and before > max(2 * after, _SLIGHT_MISFIT)):
             return False
-        vars(self).update(vars(fits[1]))
+        self._become(fits[1])
         return True
+
+    def _become(self, other: Self) -> None:
+        vars(self).update(vars(other))
 
     def _settled(self, cuts: list[Cut]) -> Self:
         """A copy that goes on from the present noise. The first guess would drown small effects."""
@@ -297,7 +299,7 @@ class TransferFit:
         doubtful = (misfits > _SLIGHT_MISFIT) & [cut.at_rest for cut in self._cuts]
         if not doubtful.any():
             return False
-        kept, cuts = dict(vars(self)), self._cuts
+        kept, cuts = copy(self), self._cuts
         at_rest = self._noise.surprise(self._best, self._problem)
         delay = self._best.model.delays.max() * self._period
         self._recut(
@@ -313,7 +315,7 @@ class TransferFit:
             pairs = zip(cuts, moving, strict=True)
             self._recut([Cut(False, cut.skipped, cut.upsets) if out else cut for cut, out in pairs])
         else:
-            vars(self).update(kept)
+            self._become(kept)
         return bool(moving.any())
 
     def _odd_logs(self) -> list[int]:
@@ -346,7 +348,7 @@ class TransferFit:
         misfit = self._noise.misfit(self._problem)[counts].mean()
         if misfit < _SLIGHT_MISFIT or self._curve:
             return False
-        kept, model = dict(vars(self)), self._best.model
+        kept, model = copy(self), self._best.model
         straight = self._noise.surprise(self._best, self._problem)[counts].sum()
         odd = [index for index in self._odd_logs() if counts[index]]
         self._curve = Curve.over([log.inputs for log in compress(self._logs, counts)])
@@ -357,7 +359,7 @@ class TransferFit:
         # A curve that is bent to suit an odd log must explain it.
         less_left &= (self._noise.excess[odd] < 10 * _ODD_EXCESS).all()
         if not (less_left and self._bends and gain > _CURVED * model.inputs * PIECES):
-            vars(self).update(kept)
+            self._become(kept)
         return self._curve is not None
 
 

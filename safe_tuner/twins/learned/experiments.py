@@ -8,13 +8,14 @@ import numpy as np
 
 from safe_tuner.identification import series
 from safe_tuner.identification.observer import Disturbance, Observer, Start, conditions
+from safe_tuner.identification.recording import SAME_START
 from safe_tuner.identification.series import Array
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.closed_loop import ClosedLoop, Machine
 from safe_tuner.twins.learned.episode import Episode
 
 # As shares of a signal's range, or of a log's duration: what still counts as the same.
-_SAME_INPUT, _SAME_START, _SAME_LENGTH = 0.01, 0.03, 0.03
+_SAME_INPUT, _SAME_LENGTH = 0.01, 0.03
 # The logs among which the draws take turns for the disturbance. More would show more of the chance
 # in a trial, but those of far gains hold more of the model's misfit.
 _TURNS = 4
@@ -56,7 +57,7 @@ def same_experiment(
 
     def same_start(first: Array, second: Array) -> bool:
         noise = 5 * max(series.white_noise(first), series.white_noise(second))
-        return bool(abs(first[0] - second[0]) <= _SAME_START * np.ptp(first) + noise)
+        return bool(abs(first[0] - second[0]) <= SAME_START * np.ptp(first) + noise)
 
     return len(one) == len(other) and all(
         same_inputs(a, b, inputs) and all(same_start(a.signals[n], b.signals[n]) for n in driven)
@@ -157,7 +158,7 @@ class Experiments:
         """Whether the signals stand still, but for noise, for a while before the inputs move."""
         first = int(run.logged.holds(self.machine.inputs)[0, 1])
         signals = run.logged.stacked(self.machine.signals)
-        allowed = _SAME_START * np.ptp(signals, axis=1) + 6 * series.white_noise(signals)
+        allowed = SAME_START * np.ptp(signals, axis=1) + 6 * series.white_noise(signals)
         return first > 0.05 * len(run.logged) and bool(
             (np.ptp(signals[:, :first], axis=1) < allowed).all()
         )

@@ -208,7 +208,7 @@ def _is_clearly_nearer(law: Law, replay: _Replay, other: _Replay) -> bool:
     """To the logged action; or to its trend, where noise hides an offset."""
 
     def slow_error(each: _Replay) -> float:
-        left = law.clipped(each.run.logged.actions) - each.actions[:, :: each.run.every]
+        left = mismatch.left_over(law, each.run.logged, each.actions[:, :: each.run.every])
         return float(rms(trend(left)).max())
 
     if replay.error < other.error / 1.5:

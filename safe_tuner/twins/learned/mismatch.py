@@ -66,7 +66,7 @@ def in_words(law: Law, run: Run, replay: Array) -> str:
 
 def _shares(law: Law, run: Run, replay: Array, inputs: Collection[str]) -> Array:
     episode = run.logged
-    difference, actions = _difference(law, episode, replay), law.clipped(episode.actions)
+    difference, actions = left_over(law, episode, replay), law.clipped(episode.actions)
     if run.is_coarse:  # The rows cannot show the kick that answers a step.
         for values in (v for name, v in episode.signals.items() if name in inputs):
             steps = np.abs(np.diff(values, prepend=values[0])) > 0.1 * np.ptp(values)
@@ -75,7 +75,7 @@ def _shares(law: Law, run: Run, replay: Array, inputs: Collection[str]) -> Array
     return difference / np.where(spread > 0, spread, 1.0)[:, None]
 
 
-def _difference(law: Law, episode: Episode, replay: Array) -> Array:
+def left_over(law: Law, episode: Episode, replay: Array) -> Array:
     """Logged less replayed."""
     difference = law.clipped(episode.actions) - replay
     if episode.mended is not None:
@@ -102,9 +102,9 @@ def _replay(law: Law, params: Sequence[Params], episode: Episode) -> Array:
 
 def _cause(law: Law, params: Params, episode: Episode, replay: Array) -> str:
     spreads = episode.actions.std(axis=1) + 1e-300
-    index = int(np.argmax(rms(_difference(law, episode, replay)) / spreads))
+    index = int(np.argmax(rms(left_over(law, episode, replay)) / spreads))
     logged, replayed = episode.actions[index], replay[index]
-    difference = _difference(law, episode, replay)[index]
+    difference = left_over(law, episode, replay)[index]
     size, low, high = float(rms(difference)), law.loop.low[index], law.loop.high[index]
     if not np.isfinite(size):
         return "The declared controller's action is not finite."
