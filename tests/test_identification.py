@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.signal import cont2discrete, lfilter
 
+from safe_tuner.identification.curve import Curve
 from safe_tuner.identification.observer import Observer, conditions
 from safe_tuner.identification.recording import NotIdentifiable, Recording
 from safe_tuner.identification.summary import summarise
@@ -117,6 +118,11 @@ def test_a_bump_test_shows_heating_against_cooling():
     assert (
         TransferFit([bump(b, a, [0, 4, -3, 2])], DT).draw(2, np.random.default_rng(0)).curve is None
     )
+
+
+def test_an_input_that_dips_a_hair_below_zero_gets_no_piece_of_its_own():
+    (knots,) = Curve.over([np.linspace(-0.1, 30, 500)[None]]).knots
+    assert np.diff(knots).min() > 1
 
 
 def test_a_log_that_the_others_contradict_is_named():

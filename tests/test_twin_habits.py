@@ -31,7 +31,7 @@ def oven(gains, before=40, after=50, rows=240, at=24, bounds=None, rule="none", 
     noise += more.get("hum", 0) * np.sin(0.2 * np.arange(rows))
     low, high = bounds or (-np.inf, np.inf)
     valve, integral = more.get("valve", lambda u: u), more.get("holding", before / 2)
-    heat, element = more.get("begin", before), before / 2
+    heat, element = more.get("begin", before), more.get("element", before / 2)
     queue, table = [integral] * 3, []
     for t in range(rows):
         goal, reading = after if t >= at else before, heat + noise[t]
@@ -224,6 +224,23 @@ def test_firmware_that_saturates(rule, unclipped):
     assert_predicts(forecast, oven(bolder, **how), bolder)
 
 
+@pytest.mark.parametrize(("kp", "rows_at_the_bound"), [(0.855, 0), (1.2, 11)])
+def test_an_integral_that_waits_from_the_first_rows_on(kp, rows_at_the_bound):
+    how, bolder = {"at": 0, "bounds": (0, 29), "rule": "waits"}, {"kp": kp, "ki": 0.04}
+    logs = [(gains, oven(gains, **how)) for gains in (START, bolder)]
+    assert (logs[1][1]["action"] == 29).sum() == rows_at_the_bound
+    forecast = forecast_of(twin((0, 29)), logs)
+    assert not forecast.left_out
+    assert_predicts(forecast, logs[1][1], bolder)
+
+
+@pytest.mark.parametrize("element", [24, 28])
+def test_logs_that_begin_with_the_same_motion_do_not_hide_the_dead_time(element):
+    logs = [(g, oven(g, at=0, element=element)) for g in (START, {**START, "ki": 0.023})]
+    margins = forecast_of(twin(), logs).draws(BOLD)["phase_margin"]
+    assert np.nanmin(margins) < true_phase_margin(BOLD) < np.nanmax(margins)
+
+
 def test_the_one_log_that_saturates_shows_the_anti_windup_among_many_that_do_not():
     how = {"bounds": (0, 29), "rule": "clamped"}
     logs = [(gains, oven(gains, after=41, rows=120, **how)) for gains in ladder(5)]
@@ -299,6 +316,14 @@ def test_a_start_whose_margin_is_not_assured_is_not_best_and_the_report_says_why
     assert tuner.best().params == ladder(4)[-1]
     tuner.report(tmp_path / "report.html")
     assert "the phase_margin of the start is between" in (tmp_path / "report.html").read_text()
+
+
+def test_the_best_says_why_it_passes_over_a_clearly_better_trial():
+    tuner = study(limits={"phase_margin": AtLeast(true_phase_margin(BOLD))})
+    for gains in (START, BOLD):
+        tuner.add(gains, log=oven(gains))
+    with pytest.warns(SafetyWarning, match="trial 2 did better than the best, but the phase_m"):
+        assert tuner.best().params == START
 
 
 def test_a_wrongly_assumed_period_is_named_in_any_order_of_the_gains():
@@ -431,6 +456,42 @@ def test_a_step_between_two_rows_is_timed_by_the_plant(leads):
     earlier = forecast_of(guide, logs[:-1]).fitting
     record = Record(0, logs[-1][0], {}, "safe", guide.read(logs[-1][1])[1])
     assert earlier.trial_of(record)[0].timing.lead == leads[-1]
+
+
+KICKING = {"kp": 1.0, "ki": 0.08, "kd": 2.5}
+
+
+def kicked(at, bounds):
+    """Every eighth sample of a PID whose derivative acts on the error, and whose integral waits."""
+    output, inner, integral, rate, last, queue, table = 20.0, 20.0, 10.0, 0.0, 0.0, [10.0] * 10, []
+    for t, noise in enumerate(np.random.default_rng(at).normal(0, 0.02, 800)):
+        goal, reading = 30 if t >= at else 20, output + noise
+        error = goal - reading
+        rate, last = rate + (error - last - 0.1 * rate) / 0.4, error
+        direct, growth = KICKING["kp"] * error + KICKING["kd"] * rate, 0.1 * KICKING["ki"] * error
+        integral += growth * (bounds[0] <= direct + integral + growth <= bounds[1])
+        queue.append(np.clip(direct + integral, *bounds))
+        table.append((0.1 * t, goal, reading, queue[-1]))
+        output, inner = output + (inner - output) / 100, inner + (2 * queue.pop(0) - inner) / 30
+    return dict(zip(("time", "r", "y", "action"), np.array(table)[::8].T, strict=True))
+
+
+def test_a_kick_that_saturates_between_two_rows_is_no_other_law():
+    pid, bounds = PID("y", "r", derivative_filter=0.3, derivative_weight=1), (0, 30)
+    logs = [(KICKING, kicked(at, bounds)) for at in (41, 42, 45)]
+    assert logs[0][1]["action"].max() < 30 == logs[2][1]["action"].max()
+    forecast = forecast_of(LearnedTwin(pid, METRICS, bounds, period=0.1), logs)
+    assert "*" not in forecast.declined and not forecast.left_out
+    for (run,) in forecast.fitting.trials:  # A step that comes earlier pushes no harder.
+        assert np.abs(run.timing.change).max() < 30 / 7
+
+
+def test_a_forgotten_period_is_named_before_any_new_gains_are_tried():
+    guide = LearnedTwin(PID("y", "r", derivative_filter=0.3, derivative_weight=1), METRICS)
+    tuner = Tuner(dict.fromkeys(KICKING, (0, 100)), KICKING, minimize="error", twin=guide)
+    tuner.add(KICKING, log=kicked(45, (-np.inf, np.inf)))
+    with pytest.warns(SafetyWarning, match="slower than the controller, give period"):
+        tuner.ask()
 
 
 def test_a_noisy_derivative_between_rows_passes_neither_for_another_law_nor_another_plant():

@@ -13,7 +13,7 @@ from safe_tuner.rules import trust
 from safe_tuner.rules.robustness import Robustness, was_vouched_for
 from safe_tuner.study.definition import LEARNED
 from safe_tuner.study.trial import Values
-from safe_tuner.study.twin import MARGINS, Rerun
+from safe_tuner.study.twin import MARGINS, NEEDS_OTHER_GAINS, Rerun
 
 _LATEST = 60  # trials that a twin's error is learned from
 _MOST_HELD_OUT = 5  # old recordings that are predicted from the others
@@ -100,8 +100,8 @@ class Guidance:
     def troubles(self) -> list[str]:
         """What the user can mend, or must know: a twin that stands down, a margin unchecked."""
         found: list[str] = list(self.logs.remarks) if self.logs else []
-        # After the start alone, a twin may simply need a second log.
-        if not np.ptp(self._scalar.points, axis=0).any() and self._logged():
+        waits = any(d.forecast.declined.get("*") == NEEDS_OTHER_GAINS for d in self.draws.values())
+        if waits and not np.ptp(self._scalar.points, axis=0).any():
             return found
         for twin, draws in self.draws.items():
             if reason := draws.forecast.declined.get("*"):
@@ -176,9 +176,6 @@ class Guidance:
                 mean, sd, chance = rerun.carried(mean, by_factor), scale * sd, scale * rerun.sd
             found[row] = trust.Foreseen(mean, sd, chance, row in held_out)
         return found
-
-    def _logged(self) -> bool:
-        return any(self.situation.store.log(trial.number) for trial in self.situation.trials)
 
     def _offered(self, twin: str) -> list[str]:
         """An explicit prior is used as given, with no twin."""

@@ -9,6 +9,7 @@ import numpy as np
 from safe_tuner.identification.series import Array
 
 PIECES = 6
+_SLIVER = 0.02  # of the inputs' range. No log tells the slope of a piece that is so short.
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Curve:
         dwelling = np.clip(np.quantile(values, shares, axis=1).T, low, high)
         knots = 0.6 * dwelling + 0.4 * (low + shares * (high - low))
         for row in knots:
-            if row[0] < 0 < row[-1]:
+            if min(-row[0], row[-1]) > _SLIVER * np.ptp(row):
                 row[1 + np.abs(row[1:-1]).argmin()] = 0.0
         return cls(knots)
 

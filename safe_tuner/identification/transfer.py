@@ -17,6 +17,7 @@ from safe_tuner.identification.plants import Plants
 from safe_tuner.identification.realisation import realised
 from safe_tuner.identification.recording import SAME_START, NotIdentifiable, Recording
 from safe_tuner.identification.search import Fits, Ranked, best_of, search
+from safe_tuner.identification.series import Array
 from safe_tuner.identification.spectra import Cut, Spectra
 from safe_tuner.identification.upsets import (
     answering_share,
@@ -28,6 +29,8 @@ from safe_tuner.identification.upsets import (
 # Gains in log-likelihood: for each free response that a log needs if it did not begin at rest, and
 # for each piece of a curve.
 _NOT_AT_REST, _CURVED = 3.0, 4.0
+_NOT_SHOWN_AT_REST = 1.0  # in place of the first, if the outputs move at once: Akaike's price
+_AT_ONCE = 0.2  # in units of one over the logs' pace
 _LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
 _SLIGHT_MISFIT = 0.01
 _SLIGHT_SHIFT = 0.25  # samples
@@ -249,6 +252,7 @@ class TransferFit:
         logs, suspects = list(self._logs), self._odd_logs()
         self._weigh(suspects, _NO_WEIGHT)
         if self._share_a_start():
+            self._drop_curve()  # It may have stood in for that motion, and is looked for again.
             self._search()
         if self._free_starts():
             self._search()
@@ -265,20 +269,36 @@ class TransferFit:
         firsts = np.array([log.outputs[:, 0] for log in self._logs]) / spectra.output_scales
         near = SAME_START + 5 * np.sqrt(spectra.white[..., 0])
         alike = (np.abs(firsts - np.median(firsts, axis=0)) < near).all(axis=1) & self.began_at_rest
-        if alike.sum() < 2 or self._noise.misfit(self._problem)[alike].max() < _SLIGHT_MISFIT:
+        if alike.sum() < 2:
+            return False
+        moves = self._moves_at_once(alike)
+        if not moves and self._noise.misfit(self._problem)[alike].max() < _SLIGHT_MISFIT:
             return False
         pairs = zip(self._cuts, alike.tolist(), strict=True)
         fits = (
             self._settled(self._cuts),
             self._settled([replace(c, shares_start=s) for c, s in pairs]),
         )
+        if moves:  # At rest, a zero and too short a dead time have stood in for that motion.
+            fits[1]._fits = {}
+            fits[1]._search()
         at_rest, shared = (each._noise.surprise(each._best, each._problem).sum() for each in fits)
         before, after = (each._noise.misfit(each._problem)[alike].max() for each in fits)
-        is_clear = at_rest - shared > _NOT_AT_REST * (self._best.model.family.poles + 1)
-        if not (is_clear and before > max(2 * after, _SLIGHT_MISFIT)):
+        gain = (at_rest - shared) / (self._best.model.family.poles + 1)
+        is_clear = gain > _NOT_AT_REST and before > max(2 * after, _SLIGHT_MISFIT)
+        if not (is_clear or (moves and gain > _NOT_SHOWN_AT_REST)):
             return False
         self._become(fits[1])
         return True
+
+    def _moves_at_once(self, among: Array) -> bool:
+        """Whether the outputs leave their first level so soon that nothing shows them at rest."""
+        spectra, changes = self._problem.spectra, []
+        for log, white in compress(zip(self._logs, spectra.white, strict=True), among):
+            row = min(max(int(_AT_ONCE * self._period / (self._pace * log.dt)), 1), log.rows - 1)
+            change = (log.outputs[:, row] - log.outputs[:, 0]) / spectra.output_scales
+            changes.append(change / np.sqrt(2 * white[:, 0]))
+        return bool(np.abs(np.sum(changes, axis=0)).max() > 4 * np.sqrt(len(changes)))
 
     def _become(self, other: Self) -> None:
         vars(self).update(vars(other))
@@ -336,11 +356,14 @@ class TransferFit:
         """Whether it had only stood in for poles and zeros that have been found since."""
         if not self._curve or self._bends:
             return False
-        model, self._curve = self._best.model, None
-        self._recut(
-            self._cuts, replace(model, parameters=model.parameters[: -model.log_slopes.size])
-        )
+        self._drop_curve()
         return True
+
+    def _drop_curve(self) -> None:
+        if self._curve:
+            model, self._curve = self._best.model, None
+            straight = model.parameters[: -model.log_slopes.size]
+            self._recut(self._cuts, replace(model, parameters=straight))
 
     def _find_curve(self) -> bool:
         """Whether a new static curve explains clearly more. It is kept if so."""

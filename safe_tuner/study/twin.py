@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 MARGINS = ("gain_margin", "phase_margin", "peak_sensitivity")
 # The Nyquist curve's distance from -1, and its negative where the loop is unstable.
 MODULUS_MARGIN = "modulus_margin"
+# The one reason for declining that the next trial mends by itself.
+NEEDS_OTHER_GAINS = "it needs logs at two different gains, or one in which the set-point moves"
 
 
 class Store(Protocol):

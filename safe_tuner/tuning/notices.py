@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 from safe_tuner.advice.advisor import Advisor
 from safe_tuner.advice.summary import unassured_margins
@@ -11,6 +12,8 @@ from safe_tuner.study.definition import Definition
 from safe_tuner.study.evidence import wild_news
 from safe_tuner.study.outcome import bad_news
 from safe_tuner.study.trial import Trial, Values
+
+_CLEARLY_BETTER = 0.1
 
 
 def never_told(trial: Trial) -> str:
@@ -59,3 +62,21 @@ def of_best(advisor: Advisor, context: Values) -> Iterator[str]:
         return
     intervals = {name: ends[1:] for name, ends in advisor.best(context).predicted.items()}
     yield from unassured_margins(advisor.definition, intervals, "the best gains")
+    if advisor.definition.margins and (passed := _passed_over(advisor, context)):
+        intervals = {n: ends[1:] for n, ends in advisor.predict(passed.params, context).items()}
+        for words in unassured_margins(advisor.definition, intervals, "its gains"):
+            yield f"trial {passed.number} did better than the best, but {words}"
+
+
+def _passed_over(advisor: Advisor, context: Values) -> Trial | None:
+    """The trial that read best, if that is clearly better than the one that is recommended."""
+    definition, best = advisor.definition, advisor.best(context)
+
+    def merit(trial: Trial) -> float:
+        readings = advisor.evidence.carried.get(trial.number, trial.metrics)
+        return definition.direction * readings[best.objective]
+
+    kept = compress(advisor.models.trials, advisor.evidence.kept_limits)
+    here = (t for t in kept if best.objective in t.metrics and definition.same(t.context, context))
+    first = max(here, key=merit, default=best)
+    return first if merit(first) - merit(best) > _CLEARLY_BETTER * abs(merit(best)) else None

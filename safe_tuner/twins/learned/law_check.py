@@ -16,6 +16,7 @@ from safe_tuner.twins.learned.step_timing import at_lead, with_steps_timed
 
 _EXACT = 1e-3  # of the action's spread
 _FAR_OFF, _MOST_TRIED = 0.3, 5
+_NEAR = 0.05  # to a bound, as a share of the action's motion
 _BY_HAND = 0.9  # the share of rows in which a manual action stays as it is
 
 
@@ -111,7 +112,7 @@ def _best_rule(law: Law, declared: Sequence[_Replay], inputs: Collection[str]) -
     """Its index. Rules that these logs could not show are not tried."""
     runs = [replay.run for replay in declared]
     actions = [*(run.logged.actions for run in runs), *(replay.actions for replay in declared)]
-    saturates = not all(mismatch.free(law, each).all() for each in actions)
+    saturates = any(_meets_a_bound(law, each) for each in actions)
     coarse = any(run.is_coarse for run in runs)
     rules = [
         index
@@ -130,6 +131,12 @@ def _best_rule(law: Law, declared: Sequence[_Replay], inputs: Collection[str]) -
     errors = np.reshape([replay.error for replay in replays], (len(rules), -1))
     scores = np.log(errors.clip(2 * _EXACT, 1)).mean(axis=1)
     return rules[int(np.argmax(scores < scores.min() + 0.05))]
+
+
+def _meets_a_bound(law: Law, actions: Array) -> bool:
+    """Or nearly: an integral that waits can keep the action just inside."""
+    reach = _NEAR * np.ptp(actions, axis=1, keepdims=True)
+    return not mismatch.free(law, np.hstack([actions - reach, actions + reach])).all()
 
 
 def _is_manual(run: Run) -> bool:
@@ -176,6 +183,8 @@ def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_R
         )
         first = free & (np.cumsum(~free & (free.cumsum(axis=1) > 0), axis=1) == 0)
         tries += [(index, zero), (index, mismatch.median(left, first))]
+        if _meets_a_bound(law, run.logged.actions):
+            tries.append((index, _offset_if_held(law, run)))
 
     for _ in range(4):
         shifted = [unclipped[index] + offset[:, None] for index, offset in tries]
@@ -202,6 +211,15 @@ def _replayed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[_R
         if not tries:
             break
     return [found[index] for index in range(len(runs))]
+
+
+def _offset_if_held(law: Law, run: Run) -> Array:
+    """What the first row within the bounds shows, if the law's state stood still until then."""
+    rows = mismatch.free(law, run.logged.actions).argmax(axis=1)
+    gains = {name: np.full(len(rows), value) for name, value in run.record.params.items()}
+    signals = {name: values[rows, None] for name, values in run.logged.signals.items()}
+    fresh = law.unbounded().replay(gains, signals)[..., 0]
+    return np.diagonal(run.logged.actions[:, rows] - fresh)
 
 
 def _is_clearly_nearer(law: Law, replay: _Replay, other: _Replay) -> bool:

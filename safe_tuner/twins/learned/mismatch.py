@@ -60,7 +60,7 @@ def in_words(law: Law, run: Run, replay: Array) -> str:
     number, error = run.record.number, share(law, run, replay, ())
     return (
         f"the declared controller does not give the action logged in trial {number}: it is off by "
-        f"{error:.0%} of the action's spread. {_cause(law, run.record.params, run.logged, replay)}"
+        f"{error:.0%} of the action's spread. {_cause(law, run, replay)}"
     )
 
 
@@ -100,7 +100,8 @@ def _replay(law: Law, params: Sequence[Params], episode: Episode) -> Array:
     return law.replay(gains, {n: np.tile(v, (len(params), 1)) for n, v in episode.signals.items()})
 
 
-def _cause(law: Law, params: Params, episode: Episode, replay: Array) -> str:
+def _cause(law: Law, run: Run, replay: Array) -> str:
+    params, episode = run.record.params, run.logged
     spreads = episode.actions.std(axis=1) + 1e-300
     index = int(np.argmax(rms(left_over(law, episode, replay)) / spreads))
     logged, replayed = episode.actions[index], replay[index]
@@ -137,17 +138,18 @@ def _cause(law: Law, params: Params, episode: Episode, replay: Array) -> str:
         return "They part where the action saturates: the machine has another anti-windup."
     jumps = [np.abs(np.diff(v, prepend=v[0])) > 0.3 * np.ptp(v) for v in episode.signals.values()]
     after_jump = series.convolve(np.ones(max(len(logged) // 30, 3)), np.any(jumps, axis=0) * 1.0)
+    slower = "" if run.every > 1 else " If the logger is slower than the controller, give period."
     if rms(difference * (after_jump < 0.5)) < 0.2 * size:
         return (
             "They differ just after the set-point jumps: the machine may take the derivative of "
-            "the error (derivative_weight), or weight the set-point."
+            f"the error (derivative_weight), or weight the set-point.{slower}"
         )
     if rms(series.convolve(np.ones(10) / 10, difference)) < 0.4 * size:
-        return "They differ from row to row: check derivative_filter, and the readings' digits."
-    return (
-        "Check the gains that were noted, the controller's form and filters, and its period if "
-        "the logger is slower."
-    )
+        return (
+            "They differ from row to row: check derivative_filter, and the readings' digits."
+            + slower
+        )
+    return f"Check the gains that were noted, and the controller's form and filters.{slower}"
 
 
 def _scaled_gains(

@@ -12,6 +12,7 @@ from safe_tuner.identification.recording import Recording
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.transfer import TransferFit
 from safe_tuner.identification.whole_state import StateFit
+from safe_tuner.study.twin import NEEDS_OTHER_GAINS
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.feedback import Feedback, frequency_response
@@ -211,4 +212,4 @@ def _check_excited(logs: Sequence[Recording], fit: TransferFit, feedback: Feedba
     commanded = any(log.commands and log.rest is None for log in logs)
     at_rest = any(fit.began_at_rest) and not (feedback.static and len(logs[0].outputs) > 1)
     if not (commanded or at_rest):
-        raise Declined("it needs logs at two different gains, or one in which the set-point moves")
+        raise Declined(NEEDS_OTHER_GAINS)
