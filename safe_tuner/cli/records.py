@@ -53,8 +53,9 @@ def status(options: Namespace) -> None:
         lines.append(
             f"best measured: trial {best.number}, {describe(best.inputs)}: {describe(best.metrics)}"
         )
-    if data["safe_share"] is not None:
-        lines.append(f"certified at the last proposal: {data['safe_share']:.1%} of the box")
+    if (share := data["safe_share"]) is not None:
+        part = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
+        lines.append(f"certified at the last proposal: {part} of the box")
     lines += [
         f"{state}: trial {', '.join(map(str, found))}" for state, found in numbers.items() if found
     ]
