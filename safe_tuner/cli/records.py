@@ -35,7 +35,7 @@ def status(options: Namespace) -> None:
     }
     data = overview(definition, study.finished, trials) | numbers
     best = None if data["stopped"] else best
-    data["safe_share"] = next(shares, None)
+    data["safe_share"] = share = next(shares, None)
     data["changes"] = list(map(str, study.changes))
     data["open"] = pending and {
         "trial": pending.number,
@@ -53,7 +53,7 @@ def status(options: Namespace) -> None:
         lines.append(
             f"best measured: trial {best.number}, {describe(best.inputs)}: {describe(best.metrics)}"
         )
-    if (share := data["safe_share"]) is not None:
+    if share is not None:
         part = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
         lines.append(f"certified at the last proposal: {part} of the box")
     lines += [
