@@ -1,11 +1,8 @@
 """Everything that the models say about one state of a study. It changes nothing."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -14,21 +11,25 @@ from safe_tuner.acquisition.search import Search
 from safe_tuner.advice.consultation import Consultation
 from safe_tuner.advice.guidance import Guidance
 from safe_tuner.advice.proposer import Proposer
+from safe_tuner.advice.recommendation import Recommendation
+from safe_tuner.advice.unchecked import unchecked_limits
 from safe_tuner.models.builder import ModelBuilder
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.threads import one_thread
 from safe_tuner.rules.probes import find_scales
+from safe_tuner.rules.robustness import shown_to_keep
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
-from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import LEARNED, Definition
-from safe_tuner.study.errors import InputError, NothingCertified
+from safe_tuner.study.errors import NothingCertified
 from safe_tuner.study.evidence import Evidence, readings
-from safe_tuner.study.trial import Best, Prediction, Trial, Values
+from safe_tuner.study.review import HELD
+from safe_tuner.study.trial import Prediction, Trial, Values
 from safe_tuner.study.twin import Store
 
 _SURPRISE_SDS = 4.5
 _READ_BACK = 0.01
+_DOUBT = "the plant may have changed, as recent trials were out of line; the start is next"
 
 
 class Advisor:
@@ -54,12 +55,17 @@ class Advisor:
         )
         self.space, self._probe = scales.space, scales.probe
         self.models = (builder or ModelBuilder(definition)).build(self.evidence, self.space)
-        self._best: dict[tuple[float, ...], Best] = {}
+        self._recommended: dict[tuple[float, ...], Recommendation] = {}
         self.guidance = None
         if consultation:
             self.guidance = Guidance(self.models, consultation)
             self.models = self.guidance.models
-        self.safe_set = SafeSet(self.models, self.guidance.robustness if self.guidance else None)
+        self.unchecked, only = unchecked_limits(self.evidence, self.guidance), None
+        if self.unchecked.holds:
+            shown = shown_to_keep(self.evidence, self.unchecked.reasons, borne_out=True)
+            only = self.models.points[shown]
+        robustness = self.guidance.robustness if self.guidance else None
+        self.safe_set = SafeSet(self.models, robustness, only)
 
     def model(self, metric: str) -> MetricModel:
         """For a metric with both roles, the model that certifies."""
@@ -81,18 +87,31 @@ class Advisor:
             self.evidence, context, self._suspicion(context), learn_noise, proven
         ):
             trial = replace(trial, params=due[0], why=due[1])
+        elif self.unchecked.holds:
+            trial = self._held(trial)
         else:
             proposer = Proposer(self.safe_set, self._probe, partial(self._stay, context))
             trial = proposer.new(trial, search) or proposer.fall_back(trial)
+        if self.guidance and self.models.trials and not trial.why.startswith(HELD):
+            caveats = self.recommendation(context).margin_caveats(trial.params, "these gains")
+            trial = replace(trial, why="; ".join([trial.why, *caveats]))
         if self.guidance and self.models.trials:
             trial = replace(trial, why=f"{trial.why} ({self.guidance.words()})")
         return replace(trial, predicted=self.predict(trial.params, context))
 
+    def _held(self, trial: Trial) -> Trial:
+        way_out = self.unchecked.way_out()
+        try:
+            params = self.recommendation(trial.context).fallback()
+        except NothingCertified as error:
+            raise NothingCertified(f"{error}, and {way_out}") from None
+        reason = "start" if self.definition.is_start(params, trial.context) else "improve"
+        return replace(trial, params=params, reason=reason, why=f"{HELD}: {way_out}")
+
     def _stay(self, context: Values) -> Values | None:
         """The best gains, if a learned twin guides: then it is its doubt that holds a study up."""
-        with suppress(InputError, NothingCertified):
-            return self.best(context).params if self.guidance and self.guidance.logs else None
-        return None
+        best = self.guidance and self.guidance.logs and self.recommendation(context).best_or_none()
+        return best.params if best else None
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng([self.definition.seed, len(self.models.trials)])
@@ -141,67 +160,24 @@ class Advisor:
         return (
             self.definition.same(trial.context, context)
             and not has_run
-            and not (later and trial.reason != "start" and self.doubt(context))
+            and not (later and trial.reason != "start" and self._suspicion(context))
             and self.safe_set.contains(trial.params, context)
         )
 
-    def doubt(self, context: Values) -> str | None:
-        """Words for a plant that may no longer be what the trials show."""
-        if not self._suspicion(context):
-            return None
-        return "the plant may have changed, as recent trials were out of line; the start is next"
-
-    def best(self, context: Values) -> Best:
-        """The certified trial that the model, and not a single lucky reading, ranks highest."""
+    @one_thread()
+    def recommendation(self, context: Values) -> Recommendation:
         key = tuple(context.values())
-        if key not in self._best:  # A report asks several times, and a long study answers slowly.
-            self._best[key] = self._ranked_first(context)
-        return self._best[key].copy()
+        if key not in self._recommended:  # A report asks several times, and a long study is slow.
+            predict = partial(self.predict, context=context)
+            doubt = _DOUBT if self._suspicion(context) else None
+            self._recommended[key] = Recommendation(
+                self.safe_set, context, predict, self.unchecked, doubt
+            )
+        return self._recommended[key]
 
     def _suspicion(self, context: Values) -> tuple[Values, str] | None:
         foreseen = bool(self.guidance and self.guidance.knows_the_plant)
         return health.suspicion(self.evidence, context, self._misfits, foreseen)
-
-    def _ranked_first(self, context: Values) -> Best:
-        name, objective = self.definition.objective, self.models.objective
-        if name is None or objective is None:
-            raise InputError("this study has no objective, so no trial is best; see safe_params()")
-        trials = [trial for trial in self._certified_trials(context) if name in trial.metrics]
-        if not trials:
-            where = f" for {describe(context)}" if context else ""
-            raise NothingCertified(f"nothing is certified{where}: no trial is known to be safe yet")
-        points = self.space.points([trial.params | context for trial in trials])
-        at = objective.gp.posterior(points)
-        ranks = at.mean - at.sd
-        # An exact reading is the truth, and needs no model.
-        here = [self.definition.same(trial.context, context) for trial in trials]
-        exact = (objective.noise_sd(points) == 0) & here
-        carried = self.evidence.carried
-        values = np.array([carried.get(t.number, t.metrics)[name] for t in trials])
-        best = trials[int(np.argmax(np.where(exact, objective.warp.to_latent(values), ranks)))]
-        fields: dict[str, Any] = vars(best.copy()) | {
-            "predicted": self.predict(best.params, context)
-        }
-        return Best(**fields, objective=name)
-
-    def safe_params(self, context: Values) -> Values:
-        starts = self.definition.starts_in(context)
-        try:
-            return self.best(context).params
-        except (InputError, NothingCertified):
-            if not starts:
-                raise
-            return starts[0]
-
-    def _certified_trials(self, context: Values) -> list[Trial]:
-        kept = compress(self.models.trials, self.evidence.kept_limits)
-        trials = [trial for trial in kept if self.definition.allows(trial.params)]
-        points = self.space.points([trial.params | context for trial in trials])
-        certified = self.safe_set.certifies(points)
-        starts = np.array([self.definition.is_start(t.params, context) for t in trials], dtype=bool)
-        if (robustness := self.safe_set.robustness) and certified.any():
-            starts &= robustness.keeps_limits(points)  # Nobody has vouched for its margins.
-        return list(compress(trials, certified | starts))
 
     @cached_property
     def _misfits(self) -> set[int]:

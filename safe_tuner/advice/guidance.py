@@ -10,13 +10,14 @@ from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.readings import Readings
 from safe_tuner.models.twin_model import Draws, TwinProcess, twin_model
 from safe_tuner.rules import trust
-from safe_tuner.rules.robustness import Robustness, was_vouched_for
+from safe_tuner.rules.robustness import Robustness, shown_to_keep
 from safe_tuner.study.definition import LEARNED
-from safe_tuner.study.trial import Values
+from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.twin import MARGINS, NEEDS_OTHER_GAINS, Rerun
 
 _LATEST = 60  # trials that a twin's error is learned from
 _MOST_HELD_OUT = 5  # old recordings that are predicted from the others
+_TRUSTED = "the {} is trusted for "
 
 
 class Guidance:
@@ -31,6 +32,7 @@ class Guidance:
         self._rows = [row for row in self._rows if definition.in_box(trials[row].params)]
         kept = [row for row in self._rows if scalar.evidence.kept_limits[row]]
         kept = [row for row in kept if definition.allows(trials[row].params)] or kept
+        kept = kept or self._rows[:1]  # A start whose readings all broke a limit has margins too.
         self.draws = {
             name: Draws(forecast, scalar.space, [*definition.metrics, *MARGINS])
             for name, forecast in consultation.forecasts.items()
@@ -46,7 +48,7 @@ class Guidance:
         self.models = self._guided()
         self.robustness = None
         if kept and LEARNED in self.draws and self.draws[LEARNED].forecast.metrics:
-            vouched = np.array([was_vouched_for(trials[row], definition.margins) for row in kept])
+            vouched = shown_to_keep(scalar.evidence, definition.margins)[kept]
             trusted = LEARNED in self.trusted.values()
             self.robustness = Robustness(
                 self.draws[LEARNED], definition.margins, scalar.points[kept], vouched, trusted
@@ -89,7 +91,7 @@ class Guidance:
         by_reason: dict[str, list[str]] = {}
         for twin in dict.fromkeys(self.trusted.values()):
             guided = [metric for metric, name in self.trusted.items() if name == twin]
-            parts.append(f"the {twin} is trusted for {', '.join(guided)}")
+            parts.append(_TRUSTED.format(twin) + ", ".join(guided))
         for metric, reason in self.untrusted().items():
             by_reason.setdefault(reason, []).append(metric)
         for reason, metrics in by_reason.items():
@@ -98,20 +100,30 @@ class Guidance:
         return "; ".join(parts)
 
     def troubles(self) -> list[str]:
-        """What the user can mend, or must know: a twin that stands down, a margin unchecked."""
+        """What the user can mend, or must know: odd logs, and twins that stand down."""
         found: list[str] = list(self.logs.remarks) if self.logs else []
-        waits = any(d.forecast.declined.get("*") == NEEDS_OTHER_GAINS for d in self.draws.values())
-        if waits and not np.ptp(self._scalar.points, axis=0).any():
-            return found
         for twin, draws in self.draws.items():
-            if reason := draws.forecast.declined.get("*"):
+            if (reason := draws.forecast.declined.get("*")) and not self.waits:
                 found.append(f"the {twin} stands down: {reason}")
-        offered = {name for draws in self.draws.values() for name in draws.forecast.metrics}
-        for name in self._scalar.evidence.definition.margins.keys() - offered:
-            reasons = (draws.forecast.declined.get(name) for draws in self.draws.values())
-            reason = next(filter(None, reasons), "no twin gives it")
-            found.append(f"the limit on {name} is not checked: {reason}")
         return sorted(found)
+
+    def missing_margins(self) -> dict[str, str]:
+        """Limited margin -> why the learned twin does not give it."""
+        names = self._scalar.evidence.definition.margins
+        if not names:
+            return {}
+        forecast = self.draws[LEARNED].forecast
+        reason = forecast.declined.get("*", "no trial has run within the ranges yet")
+        missing = (name for name in names if not self.robustness or name not in forecast.metrics)
+        return {name: forecast.declined.get(name, reason) for name in missing}
+
+    @property
+    def waits(self) -> bool:
+        """Whether the learned twin lacks only a log at other gains, and none have run yet."""
+        if not self.logs or self.draws[LEARNED].forecast.declined.get("*") != NEEDS_OTHER_GAINS:
+            return False
+        ran = [row for row in self._rows if not self._scalar.trials[row].failed]
+        return len(np.unique(self._scalar.points[ran][:, : self._scalar.space.tuned], axis=0)) < 2
 
     @property
     def serves_all(self) -> bool:
@@ -254,3 +266,9 @@ class Guidance:
                 scalar.space,
             )
         return self._built[twin, metric, side]
+
+
+def was_guided(trial: Trial, twin: str, metric: str) -> bool:
+    """Whether the twin was the metric's prior when the trial was chosen, as its `why` records."""
+    names = trial.why.partition(_TRUSTED.format(twin))[2].removesuffix(")")
+    return trial.reason != "start" and f", {metric}, " in f", {names.partition('; ')[0]}, "

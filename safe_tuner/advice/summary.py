@@ -1,6 +1,6 @@
 """A study's outcome in figures, for `summary.json`, the terminal and the report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
@@ -8,9 +8,8 @@ import numpy as np
 
 from safe_tuner.acquisition.region import Region
 from safe_tuner.advice.advisor import Advisor
+from safe_tuner.advice.unchecked import WAY_OUT
 from safe_tuner.study import review
-from safe_tuner.study.definition import Definition
-from safe_tuner.study.errors import InputError, NothingCertified
 from safe_tuner.study.overview import overview
 from safe_tuner.study.trial import Trial, Values
 
@@ -29,7 +28,9 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     summary = overview(definition, finished, advisor.evidence.as_told)
     summary |= {"start": None, "best": None, "safe_share": 0.0, "safe_spans": {}, "doubt": None}
     summary["reference_test"] = _REFERENCE_TEST if advisor.evidence.carried else None
-    summary["start_margins"] = None
+    summary |= {"start_margins": None, "caveats": [], "passed_over": []}
+    summary["unchecked_limits"] = advisor.unchecked.reasons
+    summary["held"] = WAY_OUT if advisor.unchecked.holds else None
     if not trials:
         return summary
     context = trials[-1].context
@@ -38,15 +39,14 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     )
     start = next((trial for trial in starts if not trial.failed), None)
     summary |= {"context": context, "start": start and describe_trial(advisor, start, context)}
-    intervals = summary["start"]["intervals"] if start else {}
-    if unassured := unassured_margins(definition, intervals, "the start"):
+    recommendation = advisor.recommendation(context)
+    unassured = recommendation.margin_caveats(start.params, "the start") if start else []
+    if unassured and not advisor.unchecked.reasons:
         summary["start_margins"] = f"Note that {'; '.join(unassured)}."
     if summary["stopped"]:
         return summary
-    try:
-        best = advisor.best(context)
-    except (InputError, NothingCertified):
-        best = None
+    best, unchecked = recommendation.best_or_none(), advisor.unchecked
+    caveats = recommendation.caveats_of_best() or list(map(unchecked.words, unchecked.reasons))
     certified = advisor.safe_set.certifies(
         Region(advisor.safe_set, context).even_sample(2 * (advisor.models.budget or 2048))
     )
@@ -55,20 +55,10 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
         "best": best and describe_trial(advisor, best, context),
         "safe_share": float(certified.mean()),
         "safe_spans": _safe_spans(advisor, centre.params, context) if centre else {},
-        "doubt": advisor.doubt(context),
+        "doubt": recommendation.doubt,
+        "caveats": caveats,
+        "passed_over": recommendation.passed_over(),
     }
-
-
-def unassured_margins(
-    definition: Definition, intervals: Mapping[str, Sequence[float]], what: str
-) -> list[str]:
-    """In words, each limit on a margin that lies within or beyond its interval."""
-    return [
-        f"the {name} of {what} is between {ends[0]:.3g} and {ends[1]:.3g}, so it is not "
-        f"known to be {limit}"
-        for name, limit in definition.margins.items()
-        if (ends := intervals.get(name)) and min(map(limit.margin, ends)) < 0
-    ]
 
 
 def certified_words(summary: dict[str, Any]) -> str:
@@ -96,7 +86,8 @@ def describe_trial(advisor: Advisor, trial: Trial, context: Values) -> dict[str,
         "metrics": trial.metrics,
         "estimates": {name: ends.mean for name, ends in predicted.items()} | exact,
         "intervals": {name: [ends.low, ends.high] for name, ends in predicted.items()},
-        "certified": advisor.safe_set.contains(trial.params, context),
+        "certified": advisor.safe_set.contains(trial.params, context)
+        and not advisor.recommendation(context).margin_caveats(trial.params, ""),
     }
 
 

@@ -111,6 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     amend = verb("amend", "rig:amend", "change a limit or a range; all trials are judged anew")
     for flag, form, about in [
         ("--limit", "NAME=LOW:HIGH", "an end that is left out stays; or NAME=never, NAME=always"),
+        ("--drop", "NAME", "drop the limit on this metric or margin"),
         ("--range", "NAME=LOW:HIGH", "of a gain"),
         ("--fix", "NAME=VALUE", "hold a gain at this value"),
         ("--free", "NAME", "tune a fixed gain again"),

@@ -110,7 +110,7 @@ def import_logs(options: Namespace) -> None:
             remember(tuner, added[-1], entry.log, {"file": f"{options.file}, row {entry.line}"})
     remarks = caveats(definition, [trial for _, trial, _ in new])
     if reader.metrics is None:  # A learned twin reads the logs, and may find fault with them.
-        remarks = [*remarks, *notices.of_twins(tuner._current(), set())]
+        remarks = [*remarks, *notices.of_troubles(tuner._current(), set())]
     for remark in remarks:
         print("warning:", remark, file=sys.stderr)
     data = tally(definition, added) | {"already_there": len(entries) - len(new)}

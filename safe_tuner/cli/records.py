@@ -36,6 +36,7 @@ def status(options: Namespace) -> None:
     data = overview(definition, study.finished, trials) | numbers
     best = None if data["stopped"] else best
     data["safe_share"] = share = next(shares, None)
+    data["unchecked_limits"] = dict.fromkeys(definition.margins, "`status` uses no model")
     data["changes"] = list(map(str, study.changes))
     data["open"] = pending and {
         "trial": pending.number,
@@ -53,6 +54,8 @@ def status(options: Namespace) -> None:
         lines.append(
             f"best measured: trial {best.number}, {describe(best.inputs)}: {describe(best.metrics)}"
         )
+    if best and definition.margins:
+        lines.append(f"its {', '.join(definition.margins)} is not checked here: see `best`")
     if share is not None:
         part = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
         lines.append(f"certified at the last proposal: {part} of the box")

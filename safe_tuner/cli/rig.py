@@ -104,7 +104,7 @@ def amend(options: Namespace) -> None:
         except InputError as error:
             raise InputError(f"{error}. With --new-metric, every trial must tell it") from None
     tuner.amend(
-        constraints=limits,
+        constraints=dict.fromkeys(options.drop) | limits,
         parameters=amending.ranges(options.range, definition),
         fix=dict.fromkeys(options.free) | words.values(options.fix, definition.parameters),
         start=words.values(options.start, definition.inputs) or None,
@@ -129,7 +129,14 @@ def best(options: Namespace) -> None:
         print(
             f"trial {trial.number}: {checks.describe(trial.metrics)}; {expected}", file=sys.stderr
         )
-    _give_gains(options, trial, describe_trial(tuner._current(), trial, context))
+    advisor = tuner._current(context)
+    recommendation = advisor.recommendation(context)
+    data = describe_trial(advisor, trial, context) | {
+        "doubt": recommendation.doubt,
+        "caveats": recommendation.caveats_of_best(),
+        "unchecked_limits": advisor.unchecked.reasons,
+    }
+    _give_gains(options, trial, data)
 
 
 def plant(options: Namespace) -> None:

@@ -67,8 +67,11 @@ def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> lis
             else []
         ),
         *([f"Do not rely on the best gains yet: {summary['doubt']}."] if summary["doubt"] else []),
+        *(f"Warning: {caveat.rstrip('.')}." for caveat in summary["caveats"]),
+        *([f"{summary['held']}."] if summary["held"] else []),
         *(words.aligned(rows) if sides else []),
         *filter(None, [summary["reference_test"], summary["start_margins"]]),
+        *(f"Note that {reason}." for reason in summary["passed_over"]),
         *([certified_words(summary)] if summary["safe_spans"] else []),
         *([f"Report: {summary['report']}"] if "report" in summary else []),
         f"Watch:  tensorboard --logdir {shlex.quote(str(directory))}",

@@ -1,11 +1,14 @@
 """Robustness: a twin's loop must be stable with room to spare, and keep the declared margins."""
 
-import numpy as np
+from collections.abc import Collection
 
-from safe_tuner.models.kernels import squared_distances
+import numpy as np
+from scipy.spatial.distance import cdist
+
 from safe_tuner.models.space import Array, Mask
 from safe_tuner.models.twin_model import Draws
-from safe_tuner.study.trial import Prediction, Trial
+from safe_tuner.study.evidence import Evidence
+from safe_tuner.study.trial import Prediction
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, LogForecast
 from safe_tuner.study.variables import AtLeast, Limit
 
@@ -25,7 +28,8 @@ class Robustness:
     """Where the twin has no trial keep a declared limit, `unmet` is true.
 
     Gains must then be no worse than the start. But if it has said otherwise before, of the bases
-    in `vouched`, it is the twin that has grown vague, and only those are allowed.
+    in `vouched`, and still expects them to keep it, it has only grown vague. Then `only` holds
+    those, and no others are allowed.
     """
 
     def __init__(
@@ -36,13 +40,15 @@ class Robustness:
         self._modulus = trusted and bool(draws.at(bases[:1], MODULUS_MARGIN).size)
         self._bases = bases
         none = bool(self._declared) and bool(self.spare(bases).max() < 0)
-        self._only = bases[vouched] if none and vouched.any() else None
-        self.unmet = none and self._only is None
+        if none:
+            vouched = vouched & (self.spare(bases, expected=True) >= 0)
+        self.only = bases[vouched] if none and vouched.any() else None
+        self.unmet = none and self.only is None
 
     def allows(self, points: Array, for_trial: bool) -> Mask:
         allowed = np.ones(len(points), dtype=bool)
-        if self._only is not None:
-            return squared_distances(points, self._only).min(axis=1) < 1e-12
+        if self.only is not None:
+            return is_among(points, self.only)
         if self._declared and len(points):
             needed = self.spare(self._bases[:1])[0] - 0.03 if self.unmet else _RESERVE * for_trial
             allowed &= self.spare(points) >= needed
@@ -52,15 +58,13 @@ class Robustness:
             allowed &= self._lowest_modulus(points) >= min(wanted, at_start - 0.2 * abs(at_start))
         return allowed
 
-    def keeps_limits(self, points: Array) -> Mask:
-        return self.spare(points) >= 0 if self._declared else np.ones(len(points), dtype=bool)
-
-    def spare(self, points: Array) -> Array:
-        """By what share the worst end of each interval keeps its limit, at the least."""
+    def spare(self, points: Array, expected: bool = False) -> Array:
+        """By what share the worst end of each interval, or its mean, keeps its limit at least."""
         spares = []
         for name, limit in self._declared.items():
-            _, low, high = self._interval(points, name)
-            margin = limit.sign * ((low if isinstance(limit, AtLeast) else high) - limit.limit)
+            mean, low, high = self._interval(points, name)
+            value = mean if expected else low if isinstance(limit, AtLeast) else high
+            margin = limit.sign * (value - limit.limit)
             spares.append(np.nan_to_num(margin / (abs(limit.limit) or 1.0), nan=-10.0))
         return np.min(spares, axis=0)
 
@@ -89,9 +93,33 @@ class Robustness:
         return np.minimum(draws.min(axis=1), draws.mean(axis=1) - 2 * draws.std(axis=1))
 
 
-def was_vouched_for(trial: Trial, limits: dict[str, Limit]) -> bool:
-    """Whether the intervals that were predicted for it kept the limits."""
-    return all(
-        name in trial.predicted and min(map(limit.margin, trial.predicted[name][1:])) >= 0
-        for name, limit in limits.items()
-    )
+def is_among(points: Array, others: Array) -> Mask:
+    return (cdist(points, others) < 1e-6).any(axis=1)
+
+
+def shown_to_keep(evidence: Evidence, names: Collection[str], borne_out: bool = False) -> Mask:
+    """For each trial, whether the intervals that were predicted for it kept these limits.
+
+    A later prediction for the same gains can take that back. To be `borne_out`, the twin must
+    still have given margins once it had the trial's log.
+    """
+    limits, trials = evidence.definition.margins, evidence.trials
+    if not limits.keys() >= set(names):
+        return np.zeros(len(trials), dtype=bool)
+    predicted = [trial for trial in trials if all(name in trial.predicted for name in names)]
+    last = max((trial.number for trial in predicted), default=0)
+
+    refuting = [
+        t for t in predicted if any(limits[n].margin(t.predicted[n].mean) < 0 for n in names)
+    ]
+    shown = {
+        trial.number
+        for trial in predicted
+        if all(min(map(limits[n].margin, trial.predicted[n])) >= 0 for n in names)
+        and (trial.number < last or not borne_out)
+        and not any(
+            later.number > trial.number and evidence.definition.same(later.inputs, trial.inputs)
+            for later in refuting
+        )
+    }
+    return np.array([trial.number in shown for trial in trials], dtype=bool) & evidence.kept_limits

@@ -17,7 +17,7 @@ from safe_tuner.rules.back_off import caution
 from safe_tuner.rules.keep_out import KeepOut
 from safe_tuner.rules.no_riskier import no_riskier
 from safe_tuner.rules.reserve import reserve
-from safe_tuner.rules.robustness import Robustness
+from safe_tuner.rules.robustness import Robustness, is_among
 from safe_tuner.rules.stride import Stride
 from safe_tuner.study.evidence import readings
 from safe_tuner.study.outcome import never_checked
@@ -30,8 +30,12 @@ _SPARE = 1e-6
 
 
 class SafeSet:
-    def __init__(self, models: Models, robustness: Robustness | None = None) -> None:
-        self.robustness = robustness
+    """While a limit cannot be checked, `only` holds the points whose gains may be certified."""
+
+    def __init__(
+        self, models: Models, robustness: Robustness | None = None, only: Array | None = None
+    ) -> None:
+        self.robustness, self._only = robustness, only
         self.definition, self.space, self.models = models.evidence.definition, models.space, models
         self.keep_out = KeepOut(models)
         self._caution = caution(models.evidence)
@@ -74,19 +78,24 @@ class SafeSet:
         safe = ~self.keep_out.covers(points) & self._informed
         for metric in self.definition.safety.lipschitz:
             safe &= self._lipschitz_margin(metric, points) >= spare * self._scale(metric)
+        if self._only is not None:
+            safe &= is_among(points[:, : self.space.tuned], self._only[:, : self.space.tuned])
         if self.definition.safety.never_shrink:
             safe[safe] = self._ever_certified(points[safe], spare)
-            return safe
-        if self.stride:
-            safe &= self.stride.allows(points, for_trial)
+        else:
+            safe[safe] = self._certified_now(points[safe], spare, for_trial)
+        if self.robustness:
+            safe[safe] = self.robustness.allows(points[safe], for_trial)
+        return safe
+
+    def _certified_now(self, points: Array, spare: float, for_trial: bool) -> Mask:
+        safe = self.stride.allows(points, for_trial) if self.stride else np.ones(len(points), bool)
         reserved = for_trial and "reserve" not in self.definition.waived
         for model in self._modelled:
             at = model.gp.posterior(points[safe])
             needed = reserve(model, at) if reserved and model.learned else 0.0
             kept = self.lower(model, at) >= needed + spare * model.prior_sd
             safe[safe] = kept | no_riskier(self.models, model, at, self.beta(model))
-        if self.robustness:
-            safe[safe] = self.robustness.allows(points[safe], for_trial)
         return safe
 
     def lower(self, model: MetricModel, at: Posterior) -> Array:

@@ -88,7 +88,9 @@ class StudyFile(Record):
                     connection.execute(statement)
             bodies = [as_entry(e) if isinstance(e, Trial) else {"change": vars(e)} for e in events]
             # Until it holds what format 2 cannot, a study stays open to the release that wrote it.
-            if any("experiment" in body for body in bodies) or (log and not log["action"].size):
+            drops = any(isinstance(e, Change) and None in e.constraints.values() for e in events)
+            differs = any("experiment" in body for body in bodies)
+            if drops or differs or (log and not log["action"].size):
                 connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             query = "INSERT INTO events (body, checksum) VALUES (?,?)"
             connection.executemany(query, map(_row, bodies))

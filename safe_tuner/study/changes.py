@@ -1,6 +1,6 @@
 """Changes to a study that is under way. They stay in its record."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,8 +17,8 @@ class Change:
     """It was made when `after` trials had numbers. After a `restart`, those are not trusted.
 
     Any other change is an amendment: `parameters` and `constraints` hold the new entries as in a
-    task file, `fixed` the gains that are held (None frees one), and `what` says all that in words.
-    `starts`, if there are any, replaces them all.
+    task file (None drops a limit), `fixed` the gains that are held (None frees one), and `what`
+    says all that in words. `starts`, if there are any, replaces them all.
     """
 
     after: int
@@ -39,24 +39,42 @@ class Change:
 
 def changed(definition: Definition, changes: Sequence[Change]) -> Definition:
     """The definition as it stands after the changes."""
+    declared = definition
     for change in changes:
         definition = replace(definition, starts=change.starts or definition.starts)
         if change.restart:
             continue
-        new = to_arguments({part: getattr(change, part) for part in _TABLES})
-        added = dict.fromkeys(change.constraints.keys() - definition.constraints, change.after)
+        entries = {name: entry for name, entry in change.constraints.items() if entry is not None}
+        new = to_arguments({"parameters": change.parameters, "constraints": entries})
+        added = dict.fromkeys(entries.keys() - definition.constraints, change.after)
+        limits = definition.constraints | definition.margins | new["constraints"]
+        limits = {n: limits[n] for n in limits if n in entries or n not in change.constraints}
+        # A limit that comes back gets the noise, prior and slope that it was declared with.
+        settings = without_settings_of(declared, declared.constraints.keys() - limits.keys())
         fixed = definition.fixed | change.fixed
         definition = replace(
             with_box_and_limits(
-                definition,
+                replace(settings, starts=definition.starts),
                 definition.parameters | new["parameters"],
-                definition.constraints | definition.margins | new["constraints"],
+                limits,
             ),
             fixed={name: value for name, value in fixed.items() if value is not None},
             amended_after=change.after,
             limited_after=definition.limited_after | added,
         )
     return definition
+
+
+def without_settings_of(definition: Definition, dropped: Collection[str]) -> Definition:
+    """Without the noise, priors and slopes that only the `dropped` limits had any use for."""
+    unused = set(dropped) - {definition.objective}
+    slopes = {n: bound for n, bound in definition.safety.lipschitz.items() if n not in dropped}
+    return replace(
+        definition,
+        noise={name: sd for name, sd in definition.noise.items() if name not in unused},
+        priors={name: prior for name, prior in definition.priors.items() if name not in unused},
+        safety=replace(definition.safety, lipschitz=slopes) if dropped else definition.safety,
+    )
 
 
 def as_first_declared(given: Document, first: Document, changes: Sequence[Change]) -> Document:
@@ -68,7 +86,7 @@ def as_first_declared(given: Document, first: Document, changes: Sequence[Change
         for part in _TABLES:
             for name, entry in getattr(change, part).items():
                 if _same(entry, given[part].get(name)):
-                    del given[part][name]
+                    given[part].pop(name, None)
                     given[part] |= {name: first[part][name]} if name in first[part] else {}
     return given
 

@@ -10,10 +10,10 @@ from safe_tuner.study.evidence import Evidence, declared_noise, pooled, readings
 from safe_tuner.study.setbacks import is_unforeseen
 from safe_tuner.study.trial import Trial
 
-# The share of a metric's extent by which readings must shift to show a change.
-_MATERIAL = 0.25
-# A share of the metric's own value will do as well; after a mishap, a small one.
+# Readings show a change if they shift by this share of their value; after a mishap, by a small one.
 _SHARE, _SHARE_AFTER_A_MISHAP = 0.1, 0.01
+# So does a shift towards a limit by this share of the margin.
+_OF_THE_MARGIN = 0.25
 
 
 def change_shown(
@@ -59,18 +59,21 @@ def _least_shift(
 ) -> float:
     """The smallest shift from `was` that matters."""
     extent = _extent(evidence, metric, was, visits[-after].number)
+    since = (t for t in evidence.trials if visits[0].number < t.number < visits[-after].number)
+    # Only the start is measured in answer to a mishap.
+    at_start = evidence.definition.is_start(visits[0].params, visits[0].context)
+    alarmed = at_start and any(is_unforeseen(evidence, trial) for trial in since)
+    least = (_SHARE_AFTER_A_MISHAP if alarmed else _SHARE) * max(abs(was), 0.5 * extent)
+    limit = evidence.definition.constraints.get(metric)
+    if limit and limit.margin(visits[-1].metrics[metric]) < limit.margin(was):
+        least = min(least, _OF_THE_MARGIN * extent)
     # A clipped metric can repeat exactly and still be noisy; all of them together do not.
     first = (readings(visits[:2], name) for name in evidence.definition.metrics)
     if not noise and any(len(set(values)) > 1 for values in first):
         # A rounded one can too. A twin has seen its last digit as noise in the logs.
         _, sd = visits[1].forecasts.get(LEARNED, {}).get(metric, (0.0, 0.0))
-        return max(_MATERIAL * extent, 4 * sd)
-    since = (t for t in evidence.trials if visits[0].number < t.number < visits[-after].number)
-    # Only the start is measured in answer to a mishap.
-    at_start = evidence.definition.is_start(visits[0].params, visits[0].context)
-    alarmed = at_start and any(is_unforeseen(evidence, trial) for trial in since)
-    share = _SHARE_AFTER_A_MISHAP if alarmed else _SHARE
-    return min(_MATERIAL * extent, share * max(abs(was), 0.5 * extent))
+        return max(least, _OF_THE_MARGIN * extent, 4 * sd)
+    return least
 
 
 def _extent(evidence: Evidence, metric: str, was: float, until: int) -> float:
@@ -79,4 +82,4 @@ def _extent(evidence: Evidence, metric: str, was: float, until: int) -> float:
     values = [was, *readings(safe, metric)]
     if limit := evidence.definition.constraints.get(metric):
         return max(abs(limit.margin(was)), median(map(limit.margin, values)), 1e-9 * abs(was))
-    return max(min(max(values) - min(values), abs(was)), 0.05 * abs(was))
+    return min(max(values) - min(values), abs(was))

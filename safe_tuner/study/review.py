@@ -9,6 +9,7 @@ from safe_tuner.study.trial import Trial
 
 CONVERGED = "nothing seems left to gain"
 CONFIRM = "confirm the best: no certified gains are likely to beat it"
+HELD = "keep to the safest known gains"
 _CONFIRMATIONS = 3
 _QUIET_TRIALS = 12
 
@@ -34,6 +35,8 @@ def converged(definition: Definition, trials: Sequence[Trial]) -> bool:
     if sum(t.why.startswith(CONFIRM) and t.status == "safe" for t in last) == _CONFIRMATIONS:
         return True
     recent = proposed[-_QUIET_TRIALS:]
+    if any(trial.why.startswith(HELD) for trial in recent):
+        return False
     shares = [trial.safe_share or 0.0 for trial in recent]
     if len(proposed) < 2 * _QUIET_TRIALS or max(shares) > 1.02 * shares[0]:
         return False

@@ -307,7 +307,7 @@ class Tuner:
     def amend(
         self,
         *,
-        constraints: Mapping[str, Limit] | None = None,
+        constraints: Mapping[str, Limit | None] | None = None,
         parameters: Mapping[str, Domain | tuple[float, float]] | None = None,
         fix: Mapping[str, float | None] | None = None,
         start: Named | Sequence[Named] | None = None,
@@ -319,7 +319,7 @@ class Tuner:
         would be left, the amendment is refused.
 
         Args:
-            constraints: Metric -> its new limit. The metric may have had none so far.
+            constraints: Metric -> its new limit, or None to drop it. It may have had none so far.
             parameters: Name -> its new range. That frees a gain that was fixed.
             fix: Name -> the value at which to hold the gain, or None to free it.
             start: Further gains that are known to be safe, or a list of them.
@@ -390,16 +390,15 @@ class Tuner:
     def best(self, context: Named | None = None) -> Best:
         """The best certified trial, with an `interval` for its objective.
 
-        It raises `StudyStopped` once the study has stopped, and warns while the plant is in doubt.
+        It raises `StudyStopped` once the study has stopped. It warns while the plant is in doubt,
+        and of any limit that the gains are not known to keep.
 
         Args:
             context: Each context's value.
         """
         context = self._definition.checked_context(context)
         advisor = self._current(context)
-        if reason := health.stop_reason(advisor.evidence, context):
-            raise StudyStopped(f"no gains are recommended: {reason}")
-        best = advisor.best(context)
+        best = advisor.recommendation(context).best()
         for words in notices.of_best(advisor, context):
             _warn(words)
         return best
@@ -408,24 +407,24 @@ class Tuner:
         """Gains to fall back on: the best trial's, or else the start.
 
         While the plant is in doubt, or once the study has stopped, it gives the start with a
-        warning. If the start itself has proved unsafe, it raises `StudyStopped`.
+        warning. If the start itself has proved unsafe, it raises `StudyStopped`. It warns of any
+        limit that the gains are not known to keep.
 
         Args:
             context: Each context's value.
         """
         context = self._definition.checked_context(context)
-        advisor = self._current(context)
-        starts = advisor.definition.starts_in(context)
-        reason = health.stop_reason(advisor.evidence, context)
-        if reason and (not starts or health.unsafe_start(advisor.evidence, context)):
-            raise StudyStopped(f"no gains are known to be safe: {reason}")
-        if doubt := reason or advisor.doubt(context):
-            _warn(f"these gains are the start's, because {doubt}")
-            return starts[0]
-        return advisor.safe_params(context)
+        recommendation = self._current(context).recommendation(context)
+        params = recommendation.fallback()
+        is_start = self._definition.is_start(params, context)
+        for words in notices.of_fallback(recommendation, params, is_start):
+            _warn(words)
+        return params
 
     def is_safe(self, params: Named, context: Named | None = None) -> bool:
         """Whether these gains are a start, or certified right now.
+
+        If so, it warns of any limit that they are not known to keep.
 
         Args:
             params: The gains, by name.
@@ -438,8 +437,12 @@ class Tuner:
         except InputError:  # Outside the box.
             return False
         advisor = self._current(context)
-        stopped = health.stop_reason(advisor.evidence, context)
-        return not stopped and advisor.safe_set.contains(params, context)
+        recommendation = advisor.recommendation(context)
+        if recommendation.stopped or not advisor.safe_set.contains(params, context):
+            return False
+        for words in recommendation.caveats(params):
+            _warn(words)
+        return True
 
     def predict(self, params: Named, context: Named | None = None) -> dict[str, Prediction]:
         """Each metric's expected value at these gains, with its interval.

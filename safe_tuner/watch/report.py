@@ -107,7 +107,6 @@ def _twins(advisor: Advisor, record: Record, board: Board, best: Values | None) 
         "asked": proposal and proposal.number in record.by_number,
         "records": jobs["record"][1] if "record" in jobs else [],
         "untrusted": advisor.guidance.untrusted(),
-        "unchecked": [words for words in advisor.guidance.troubles() if "is not checked" in words],
         "no_bode": forecast and forecast.declined.get(MARGINS[0]),
         "responses": {
             t.number: png for t in shown if (png := board.responses.picture(advisor, t, labels))

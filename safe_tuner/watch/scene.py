@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from itertools import combinations
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from safe_tuner.advice.advisor import Advisor
 from safe_tuner.models.space import Array
-from safe_tuner.study.errors import InputError, NothingCertified
 from safe_tuner.study.health import stop_reason
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.watch.curves import bounds, yes_or_no
@@ -20,9 +18,8 @@ _MOST_SLICES = 6
 
 def best_of(advisor: Advisor, context: Values) -> Values | None:
     """The recommended gains. A stopped study has none."""
-    with suppress(InputError, NothingCertified):
-        return None if stop_reason(advisor.evidence, context) else advisor.best(context).params
-    return None
+    best = advisor.recommendation(context).best_or_none()
+    return best.params if best else None
 
 
 def outdated(advisor: Advisor, finished: Sequence[Trial]) -> list[Trial]:

@@ -175,7 +175,7 @@ def _record(by_trial: Axes, against: Axes, scene: Scene) -> None:
     missed = np.isin(numbers, scene["missed"])
     for number in scene["trusted"]:
         span = number - 0.5, number + 0.5
-        by_trial.axvspan(*span, color=_TRUSTED, linewidth=0, label="trusted before the trial")
+        by_trial.axvspan(*span, color=_TRUSTED, linewidth=0, label="guided by the twin")
     ring: dict[str, Any] = {
         "linestyle": "",
         "marker": "o",

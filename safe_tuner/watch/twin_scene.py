@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_tuner.advice.advisor import Advisor
 from safe_tuner.advice.consultation import situation_of
+from safe_tuner.advice.guidance import was_guided
 from safe_tuner.rules.trust import is_trusted
 from safe_tuner.storage.record import Record
 from safe_tuner.study.checks import describe
@@ -226,7 +227,7 @@ def _uncorrected(forecast: Any, metric: str, trials: Sequence[Trial]) -> Any:
 
 
 def records(advisor: Advisor, labels: Mapping[str, str]) -> list[Scene]:
-    """For each twin and metric: what it predicted before each trial, and whether it was trusted."""
+    """For each twin and metric: what it predicted before each trial, and whether it guided."""
     guidance, found = advisor.guidance, []
     if guidance is None:
         return []
@@ -254,11 +255,7 @@ def records(advisor: Advisor, labels: Mapping[str, str]) -> list[Scene]:
                 "tested": len(verdicts),
                 "missed": [verdict.trial for verdict in verdicts if not verdict.hit],
                 "median_error": float(np.median(errors)) if errors else None,
-                "trusted": [
-                    t.number
-                    for t in trials
-                    if is_trusted([v for v in verdicts if v.trial < t.number])
-                ],
+                "trusted": [t.number for t in trials if was_guided(t, twin, metric)],
                 "guides": guidance.trusted.get(metric) == twin,
                 "is_trusted": is_trusted(verdicts) and metric in draws.forecast.metrics,
             }

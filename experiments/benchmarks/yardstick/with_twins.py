@@ -42,7 +42,7 @@ def _with_logs(declared: Case, run: Run) -> Document:
         result["shortfall"] = limit.limit - min(truths)
     if result["stopped"]:
         return result
-    best = tuner._current().best({})
+    best = tuner._current().recommendation({}).best()
     truth = declared.loop.margins(best.params)
     stated = {name: best.predicted[name] for name in MARGINS if name in best.predicted}
     result["margins"] = {name: [truth[name], *ends[1:]] for name, ends in stated.items()}
