@@ -169,9 +169,15 @@ class Advisor:
         key = tuple(context.values())
         if key not in self._recommended:  # A report asks several times, and a long study is slow.
             predict = partial(self.predict, context=context)
+            logs = self.guidance.logs if self.guidance else None
             doubt = _DOUBT if self._suspicion(context) else None
             self._recommended[key] = Recommendation(
-                self.safe_set, context, predict, self.unchecked, doubt
+                self.safe_set,
+                context,
+                predict,
+                self.unchecked,
+                doubt,
+                logs.left_out if logs else {},
             )
         return self._recommended[key]
 

@@ -1,6 +1,6 @@
 """The one place that decides which gains are the best, and which are safe to fall back on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -21,6 +21,8 @@ _CLEARLY_BETTER = 0.1
 class Recommendation:
     """For one context. Whoever hands its gains on must hand on their `caveats` too.
 
+    A trial in `odd_logs` may not have run the gains that it is recorded with.
+
     Attributes:
         stopped: Why the study has stopped, if it has.
         doubt: Words for a plant that may no longer be what the trials show.
@@ -33,10 +35,11 @@ class Recommendation:
         predict: Callable[[Values], dict[str, Prediction]],
         unchecked: Unchecked,
         doubt: str | None,
+        odd_logs: Mapping[int, str],
     ) -> None:
         self._safe_set, self._context, self._predict = safe_set, context, predict
         self._evidence, self._definition = safe_set.models.evidence, safe_set.definition
-        self._unchecked, self.doubt = unchecked, doubt
+        self._unchecked, self.doubt, self._odd_logs = unchecked, doubt, odd_logs
         self.stopped = health.stop_reason(self._evidence, context)
         here = (t for t in self._evidence.trials if self._definition.same(context, t.context))
         self._mishaps = [trial for trial in here if trial.status != "safe"]
@@ -64,10 +67,9 @@ class Recommendation:
 
         Those are the starts. One whose margins break a limit gives way to the first sound trial.
         """
-        starts = self._definition.starts_in(self._context)
+        starts = health.soundest_starts(self._evidence, self._context)
         if self.stopped and (not starts or health.unsafe_start(self._evidence, self._context)):
             raise StudyStopped(f"no gains are known to be safe: {self.stopped}")
-        starts.sort(key=lambda start: bool(self._mishap(start)))
         sound = [start for start in starts if not self._breaks_a_margin(start)]
         first = [] if sound else [dict(trial.params) for trial in self._eligible[:1]]
         found = sound + first + [start for start in starts if start not in sound + first]
@@ -145,6 +147,7 @@ class Recommendation:
 
         starts = mask(lambda params: self._definition.is_start(params, self._context))
         certified, clean = self._safe_set.certifies(points), ~mask(self._mishap)
+        clean &= np.array([trial.number not in self._odd_logs for trial in trials], dtype=bool)
         # The user has vouched for a start's readings, but nobody for its margins.
         assured = mask(lambda _: not self._definition.margins)
         if robustness and self._definition.margins and trials and not self._unchecked.reasons:

@@ -56,7 +56,9 @@ def begin(task: Task, directory: Path, twins: list[Twin]) -> Tuner:
         study.insist("labels", {"task": task.name, "units": task.units(), "truth": task.truth()})
     if twins or "log" in task.document:
         earlier = study.series(_ORIGIN)
-        origin = {"path": str(task.path), "tables": log_tables(task)}
+        origin: Document = {"path": str(task.path), "tables": log_tables(task)}
+        if _lies_in(task.path, directory):
+            origin["folder"] = _identity(directory)
         changes = differences(earlier[-1]["tables"], origin["tables"]) if earlier else []
         if changes and study.finished and "log" in task.document:
             warnings.warn(
@@ -100,6 +102,31 @@ def origin_of(study: StudyFile) -> Document | None:
     return next(reversed(study.series(_ORIGIN)), None)
 
 
+def own_task(directory: Path, origin: Document) -> Task:
+    """The task file that the study names, unless it may have come with a study from elsewhere."""
+    path = Path(origin["path"])
+    # These lead to the present folder, whatever its name.
+    is_roundabout = not path.is_absolute() or any(map(_is_link_in_proc, path.parents))
+    has_moved_in = _lies_in(path, directory) and origin.get("folder") != _identity(directory)
+    if is_roundabout or has_moved_in:
+        raise InputError("it may have come with the study, so its code is not run unasked")
+    return Task.load(path)
+
+
+def _is_link_in_proc(path: Path) -> bool:
+    return path.is_symlink() and path.parent.resolve().is_relative_to("/proc")
+
+
+def _lies_in(path: Path, directory: Path) -> bool:
+    """The file itself, or the folder from which its code is imported."""
+    return any(each.resolve().is_relative_to(directory.resolve()) for each in (path, path.parent))
+
+
+def _identity(directory: Path) -> int:
+    """A copy of the folder has another, which its sender cannot know."""
+    return directory.stat().st_ino
+
+
 def _twin(study: StudyFile, index: int) -> Twin:
     from safe_tuner.twins.stored import rebuild
 
@@ -112,7 +139,7 @@ def _twin(study: StudyFile, index: int) -> Twin:
     if not origin or not (isinstance(stored, AbsentTwin) or described["use"] == "simulator"):
         return stored
     try:
-        return _from_task_file(study, Task.load(origin["path"]), index)
+        return _from_task_file(study, own_task(study.path.parent, origin), index)
     except Exception as error:  # The user's code may raise anything.
         reason = (
             f"it cannot be rebuilt from {origin['path']}: {error}. If that file has moved, "
@@ -128,8 +155,11 @@ def _from_task_file(study: StudyFile, task: Task, index: int) -> Twin:
     from safe_tuner.tasks.simulation import build_measure
 
     measure = None
-    if simulation := study.document("simulation"):  # Flags of `run` may have changed the task.
-        task = task.changed(**dict.fromkeys(task.simulation) | simulation)
+    if simulation := study.document("simulation"):
+        # Flags of `run` may have changed the task. Nothing else is taken from the study.
+        task = task if "stability" in simulation else task.changed(stability=None)
+        if "watchdog" in task.document:
+            task = task.with_watchdog(simulation.get("watchdog", {}).get("enabled") is not False)
         measure = build_measure(task)
     else:
         task = task.for_a_machine()

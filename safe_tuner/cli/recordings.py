@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from safe_tuner.cli import opening, words
-from safe_tuner.rig.results import LogReader, remember, told_with
+from safe_tuner.rig.results import LogReader, Taken, remember, told_with
 from safe_tuner.storage.spreadsheet import caveats, importing
 from safe_tuner.storage.study_file import StudyFile
 from safe_tuner.study import outcome
@@ -17,7 +17,6 @@ from safe_tuner.study.overview import tally
 from safe_tuner.study.trial import Trial
 from safe_tuner.tasks.task import Task
 from safe_tuner.tuning import notices
-from safe_tuner.tuning.logs import with_log
 from safe_tuner.tuning.tuner import Tuner
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ def stored_reader(directory: Path, tuner: Tuner) -> LogReader | None:
         return None
     path, tables = Path(origin["path"]), origin["tables"]
     try:
-        is_current = opening.log_tables(Task.load(path)) == tables
+        is_current = opening.log_tables(opening.own_task(directory, origin)) == tables
     except InputError:
         is_current = False
     again = f"{path} has changed or moved; `safe-tuner init {directory} TASK` takes it over"
@@ -58,6 +57,37 @@ def _says_the_same(entry: "Entry", trial: Trial) -> bool:
     """A withdrawn trial comes back only with other gains."""
     hides_a_crash = entry.given.failed and trial.status in ("safe", "violated")
     return trial.inputs == entry.params | entry.context and not hides_a_crash
+
+
+def _new_rows(
+    tuner: Tuner, reader: LogReader, entries: list["Entry"]
+) -> list[tuple["Entry", Trial, Taken]]:
+    """Those that the study does not hold yet. Each trial has its row's line for a number."""
+    crashes = [t.inputs for t in tuner.history if t.failed or t.status == "withdrawn"]
+    durations = {e.line: e.log["time"][-1] for e in entries if e.log and not e.given.failed}
+    new = []
+    for entry in entries:
+        if entry.log is None and entry.params | entry.context in crashes:
+            continue
+        held = [trial for trial, _ in told_with(tuner, entry.log)] if entry.log else []
+        if any(_says_the_same(entry, trial) for trial in held):
+            continue
+        try:
+            if held and held[-1].status != "withdrawn":
+                raise InputError(
+                    f"its recording is that of trial {held[-1].number}, which has other gains or "
+                    "did not fail; withdraw that first"
+                )
+            beside = [duration for line, duration in durations.items() if line != entry.line]
+            taken = reader.take(tuner, entry.given, entry.log, beside)
+            trial = outcome.earlier(
+                tuner._definition, entry.params, entry.context, taken.measurement
+            )
+        except InputError as error:
+            raise InputError(f"row {entry.line}: {error}") from None
+        new.append((entry, replace(trial, number=entry.line), taken))
+    outcome.check_room(len(tuner.trials) + len(new))
+    return new
 
 
 def import_logs(options: Namespace) -> None:
@@ -77,37 +107,19 @@ def import_logs(options: Namespace) -> None:
         sheet=options.sheet,
         folder=reader.folder,
     )
-    crashes = [t.inputs for t in tuner.history if t.failed or t.status == "withdrawn"]
-    new = []
-    with importing(options.file):  # Every row is checked before the first is stored.
-        for entry in entries:
-            inputs = entry.params | entry.context
-            if entry.log is None and inputs in crashes:
-                continue
-            if held := told_with(tuner, entry.log) if entry.log else []:
-                other = held[-1][0]
-                if any(_says_the_same(entry, trial) for trial, _ in held):
-                    continue
-                if other.status != "withdrawn":
-                    raise InputError(
-                        f"row {entry.line}: its recording is that of trial {other.number}, which "
-                        "has other gains or did not fail; withdraw that first"
-                    )
-            try:
-                given, log = reader.joined(entry.given, entry.log)
-                result, stored, mended = with_log(definition, given, None, log, tuner._record)
-                trial = outcome.earlier(definition, entry.params, entry.context, result)
-            except InputError as error:
-                raise InputError(f"row {entry.line}: {error}") from None
-            new.append((entry, replace(trial, number=entry.line), (result, stored, mended)))
-        outcome.check_room(len(tuner.trials) + len(new))
-    if not new:
-        raise InputError(f"the study already holds every recording of {options.file}")
-    added = []
-    for entry, trial, details in new:
-        added.append(tuner._add(trial, *details))
-        if entry.log:
-            remember(tuner, added[-1], entry.log, {"file": f"{options.file}, row {entry.line}"})
+    assert isinstance(tuner._record, StudyFile)
+    with tuner._record.all_or_none():
+        with importing(options.file):  # Every row is checked before the first is stored.
+            new = _new_rows(tuner, reader, entries)
+        if not new:
+            raise InputError(f"the study already holds every recording of {options.file}")
+        added = []
+        for entry, trial, taken in new:
+            added.append(tuner._store_added(trial, taken.measurement, taken.stored))
+            if entry.log:
+                remember(tuner, added[-1], entry.log, {"file": f"{options.file}, row {entry.line}"})
+    for trial, (entry, _, taken) in zip(added, new, strict=True):
+        tuner._announce(trial, [f"in row {entry.line}, {note}" for note in taken.notes])
     remarks = caveats(definition, [trial for _, trial, _ in new])
     if reader.metrics is None:  # A learned twin reads the logs, and may find fault with them.
         remarks = [*remarks, *notices.of_troubles(tuner._current(), set())]

@@ -7,7 +7,7 @@ from typing import Any
 
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError, SafetyWarning
-from safe_tuner.study.trial import Trial, Values
+from safe_tuner.study.trial import FINISHED, Trial, Values
 from safe_tuner.study.variables import AtLeast, AtMost, Between, Domain, Limit, OneOf, Range
 from safe_tuner.tuning.tuner import Tuner
 
@@ -84,19 +84,14 @@ class SafeGenerator(Generator):
         Args:
             results: Each point with its outputs. NaN, None or Xopt's error flag make it failed.
         """
-        for result in results:
-            params, failed = self._params(result), result.get("xopt_error") == 1
-            metrics = {
-                name: math.nan if result[name] is None else result[name]
-                for name in [*self.vocs.objectives, *self.vocs.constraints]
-                if name in result
-            }
-            error = str(result.get("xopt_error_str", "")).strip() if failed else ""
-            note, pending = error.rpartition("\n")[2], self.tuner.pending
-            if pending and pending.params == params:
-                self.tuner.tell(pending, metrics, failed=failed, note=note)
-            else:
-                self.tuner.add(params, metrics, failed=failed, note=note)
+        refusals = []
+        for result in results:  # One bad row must not cost the readings after it.
+            try:
+                self._record(result)
+            except InputError as error:
+                refusals.append(error)
+        if refusals:
+            raise InputError("; ".join(map(str, refusals[:5])))
 
     def add_data(self, data: Any) -> None:
         """Take Xopt's earlier data, except what a resumed study already holds.
@@ -104,16 +99,49 @@ class SafeGenerator(Generator):
         Args:
             data: A pandas table with a row for each point.
         """
-        held = [trial.params for trial in self.tuner.history if trial.status != "open"]
+        held = [t for t in self.tuner.history if t.status in (*FINISHED, "withdrawn")]
+        new = []
         for result in data.to_dict("records"):
-            if self._params(result) in held:
-                held.remove(self._params(result))
+            if same := next((trial for trial in held if self._is_held_as(result, trial)), None):
+                held.remove(same)
             else:
-                self.ingest([result])
+                new.append(result)
+        self.ingest(new)
 
     def finalize(self) -> None:
         """Wait for TensorBoard's last picture."""
         self.tuner.flush()
+
+    def _record(self, result: Mapping[str, Any]) -> None:
+        params, metrics = self._params(result), self._metrics(result)
+        failed = result.get("xopt_error") == 1
+        error = str(result.get("xopt_error_str", "")).strip() if failed else ""
+        note, pending = error.rpartition("\n")[2], self.tuner.pending
+        if pending and pending.params == params:
+            self.tuner.tell(pending, metrics, failed=failed, note=note)
+        else:
+            self.tuner.add(params, metrics, failed=failed, note=note)
+
+    def _is_held_as(self, result: Mapping[str, Any], trial: Trial) -> bool:
+        """The same gains with the same readings, but for the last digits, which a file may lose."""
+        if result.get("xopt_error") == 1 and trial.status in ("safe", "violated"):
+            return False
+        given, held = self._params(result) | self._metrics(result), trial.params | trial.metrics
+        names = [*self.vocs.variables, *self.vocs.objectives, *self.vocs.constraints]
+        pairs = (
+            [
+                checks.number(values.get(name, math.nan), repr(name), finite=False)
+                for values in (given, held)
+            ]
+            for name in names
+        )
+        return all(
+            math.isclose(a, b, rel_tol=1e-12) or (math.isnan(a) and math.isnan(b)) for a, b in pairs
+        )
+
+    def _metrics(self, result: Mapping[str, Any]) -> Values:
+        names = (n for n in [*self.vocs.objectives, *self.vocs.constraints] if n in result)
+        return {name: math.nan if result[name] is None else result[name] for name in names}
 
     def _params(self, result: Mapping[str, Any]) -> Values:
         return {name: result[name] for name in self.vocs.variables if name in result}

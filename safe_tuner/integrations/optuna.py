@@ -1,13 +1,15 @@
 """The tuner as an Optuna sampler."""
 
+import json
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError, SafetyWarning
-from safe_tuner.study.trial import Values
+from safe_tuner.study.trial import Trial, Values, as_entry, from_entry
 from safe_tuner.study.variables import AtMost, Domain, OneOf, Range
 from safe_tuner.tuning.tuner import Tuner
 
@@ -22,6 +24,7 @@ except ImportError as error:
 __all__ = ["SafeSampler"]
 
 _OBJECTIVE = "value"
+_PROPOSAL = "safe_tuner:proposal"
 _LOCK = threading.RLock()  # For n_jobs. Not the sampler's own, so that it can be pickled.
 
 
@@ -68,13 +71,16 @@ class SafeSampler(BaseSampler):
                 self._raise_error_if_multi_objective(study)
                 goal = "maximize" if study.direction == StudyDirection.MAXIMIZE else "minimize"
                 self._tuner = self._new_tuner(**{goal: _OBJECTIVE})
-                self._study_name, notes = study.study_name, {t.note for t in self._tuner.history}
-                self._seen = {t.number for t in study.get_trials(False) if _note(t) in notes}
+                self._study_name = study.study_name
+                held = {trial.note: trial.params for trial in self._tuner.history}
+                self._seen = {
+                    t.number for t in _every_trial(study) if held.get(_note(t)) == self._params(t)
+                }
             if study.study_name != self._study_name:
                 raise InputError(
                     f"this sampler serves the study {self._study_name!r}; make another"
                 )
-            for trial in study.get_trials(deepcopy=False):
+            for trial in _every_trial(study):
                 if trial.state.is_finished() and trial.number not in self._seen:
                     try:
                         self._record(self._tuner, trial, trial.state, trial.values)
@@ -119,7 +125,7 @@ class SafeSampler(BaseSampler):
             raise InputError(f"{param_name!r} is {param_distribution}, but was declared {declared}")
         with _LOCK:
             if trial.number not in self._proposals:
-                self._proposals[trial.number] = self._propose(study)
+                self._proposals[trial.number] = self._propose(study, trial)
             params = self._proposals[trial.number]
         fixed = trial.params | dict(trial.system_attrs.get("fixed_params", {}))
         if any(fixed[name] != params[name] for name in fixed.keys() & params.keys()):
@@ -148,9 +154,12 @@ class SafeSampler(BaseSampler):
         with _LOCK:
             self._record(self.tuner(study), trial, state, values)
 
-    def _propose(self, study: Study) -> Values:
-        params = self.tuner(study).ask().params
-        for other in study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
+    def _propose(self, study: Study, trial: FrozenTrial) -> Values:
+        asked = self.tuner(study).ask()
+        params, entry = asked.params, json.dumps(as_entry(asked))
+        # A later sampler must know what was expected of the trial, to judge its result alike.
+        study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, entry)
+        for other in (t for t in _every_trial(study) if t.state == TrialState.RUNNING):
             if all(other.params.get(name) == value for name, value in params.items()):
                 warnings.warn(
                     f"{_note(other)} has no result yet, so its values are given again. If they "
@@ -165,7 +174,7 @@ class SafeSampler(BaseSampler):
     ) -> None:
         self._seen.add(trial.number)
         self._proposals.pop(trial.number, None)
-        params = {name: trial.params[name] for name in self._space if name in trial.params}
+        params = self._params(trial)
         failed, metrics = state != TrialState.COMPLETE, dict(trial.constraints)
         if failed and len(params) < len(self._space):  # It ended before it had gains to run.
             return
@@ -173,10 +182,28 @@ class SafeSampler(BaseSampler):
             checks.exactly(metrics, self._limits, "key of set_constraint:")
             metrics[_OBJECTIVE] = values[0]
         how: dict[str, Any] = {"failed": failed, "aborted": state == TrialState.PRUNED}
+        if entry := trial.system_attrs.get(_PROPOSAL):
+            _reopen(tuner, from_entry(json.loads(entry)), params)
         if (pending := tuner.pending) and pending.params == params:
             tuner.tell(pending, metrics, note=_note(trial), **how)
         else:
             tuner.add(params, metrics, note=_note(trial), **how)
+
+    def _params(self, trial: FrozenTrial) -> Values:
+        return {name: trial.params[name] for name in self._space if name in trial.params}
+
+
+def _every_trial(study: Study) -> list[FrozenTrial]:
+    """Under Hyperband, the `get_trials` of the study that a sampler is handed gives one bracket."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+
+
+def _reopen(tuner: Tuner, asked: Trial, params: Values) -> None:
+    """Make an earlier sampler's proposal the open trial, unless it is so already."""
+    record = tuner._record
+    with record.changing():
+        if not record.pending and asked.params == params and tuner._definition.allows(params):
+            record.write([replace(asked, number=record.next_number)])
 
 
 def _note(trial: FrozenTrial) -> str:

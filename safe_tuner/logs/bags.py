@@ -28,6 +28,7 @@ _REMEDY = (
     "saves what is there"
 )
 _MOST_ITEMS_LISTED = 16
+_MOST_METADATA = 2**24  # bytes
 
 
 def read(path: Path, layout: Layout) -> Recording:
@@ -59,7 +60,35 @@ def read(path: Path, layout: Layout) -> Recording:
                 raise no_such_channel(channel.source, _channels(bag, topic))
             times, values = np.array(found).T
             series.append(Series(times, values))
-    return Recording(series)
+        return Recording(series, _lacks(path), remarks=_remarks(path))
+
+
+def _lacks(path: Path) -> str:
+    """What shows that one file of a ROS 2 bag does not hold the whole recording."""
+    if path.is_dir():
+        return ""
+    folder = path.absolute().parent
+    if (folder / "metadata.yaml").is_file():
+        from ruamel.yaml import YAML  # It comes with rosbags.
+
+        described = YAML(typ="safe").load(read_text(folder / "metadata.yaml", _MOST_METADATA))
+        bag = (
+            described.get("rosbag2_bagfile_information", {}) if isinstance(described, dict) else {}
+        )
+        names = [Path(name).name for name in bag.get("relative_file_paths", [])]
+        if path.name in names and len(names) > 1:
+            return f"it is one of the {len(names)} files of a split bag; give the folder, {folder}"
+    elif re.fullmatch(rf"{re.escape(folder.name)}_\d+", path.stem) and path.suffix != ".bag":
+        return "its bag has no metadata.yaml, so the recorder was killed or is still running"
+    return ""
+
+
+def _remarks(path: Path) -> list[str]:
+    """`rosbag record --split` numbers its files after the date, and keeps no list of them."""
+    is_part = re.search(r"\d{4}(-\d\d){5}_\d+\.bag$", path.name)
+    return ["its name is that of one part of a split bag; the trial must lie within it"] * bool(
+        is_part
+    )
 
 
 @contextmanager

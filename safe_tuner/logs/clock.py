@@ -20,6 +20,10 @@ _UNIT_WORDS = {
     "h": r"h|hrs?|hours?",
     "days": r"days?",
 }
+_ANY_UNIT = "|".join(_UNIT_WORDS.values())
+_COUNTED_WITHIN = re.compile(
+    r"(?<![^\W_])(of|per|since|this)[\W_]+(the[\W_]+)?(day|hour|minute|second)(?![^\W_])"
+)
 _DAY = 86400.0
 # Seconds since 1970, for the years 2001 to 2096.
 _EPOCH = (1e9, 4e9)
@@ -39,13 +43,20 @@ def from_numbers(times: Array, label: str, unit: str | None) -> Array:
 
 
 def unit_in(label: str) -> str | None:
-    """As in "Time (ms)", "t_ms", "timeMs" or "millis"."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", label).lower())
-    for word in reversed(words):
-        for unit, spellings in _UNIT_WORDS.items():
-            if re.fullmatch(spellings, word):
-                return unit
-    return None
+    """As in "Time (ms)", "t_ms", "timeMs", "millis" or "seconds_of_day"."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=Of)(?=[A-Z])", " ", label).lower()
+    text = _COUNTED_WITHIN.sub(" ", text)
+    bracketed = _units(" ".join(re.findall(r"[(\[]([^)\]]*)", text)))
+    found = bracketed or _units(text)
+    multiple = re.search(rf"(?<![^\W_])(?!1 ?[^\d.,])[\d.,]*\d ?({_ANY_UNIT})(?![^\W_])", text)
+    if len(found) > 1 or multiple or (not bracketed and re.search(r"\bday[\W_]+\w", text)):
+        raise InputError(f"{label.strip()!r} leaves the unit of the time in doubt; set time_unit")
+    return next(iter(found), None)
+
+
+def _units(text: str) -> set[str]:
+    words = re.findall(r"[^\W\d_]+", text)
+    return {u for u, forms in _UNIT_WORDS.items() for word in words if re.fullmatch(forms, word)}
 
 
 def _unit_by_size(times: Array, label: str) -> str:
@@ -56,6 +67,8 @@ def _unit_by_size(times: Array, label: str) -> str:
             f"{label!r} could count days, as Excel's and MATLAB's dates do; "
             'set time_unit to "days" or "s"'
         )
+    if size <= 24 and re.search("of.?day", label, re.IGNORECASE):
+        raise InputError(f"{label!r} could count hours, or parts of a day; set time_unit")
     for unit in ("ns", "us", "ms"):
         if _EPOCH[0] < size * UNITS[unit] < _EPOCH[1]:
             return unit

@@ -1,5 +1,6 @@
 """Which part of a recording is the trial, and whether every channel covers it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from safe_tuner.study.errors import InputError
 _STEP_SHARE, _STEP_NOISES = 0.05, 10
 # Without max_gap: so many of a channel's own periods, or this share of the trial if that is more.
 _GAP_PERIODS, _GAP_SHARE = 5, 0.05
+# A dropout takes all channels at once, so a smaller share of the trial is allowed.
+_DROPOUT_SHARE = 0.01
 
 
 class Span(NamedTuple):
@@ -69,6 +72,39 @@ def covered(
         _check_gaps(one.times, channel, trial.begin, until, longest)
         begin, end = max(begin, one.times[0]), min(end, one.times[-1])
     return begin, min(end, last)
+
+
+def holes(
+    series: list[Series],
+    dropouts: Sequence[tuple[float, float]],
+    layout: Layout,
+    trial: Span,
+    period: float,
+    partial: bool,
+) -> list[str]:
+    """In words, where samples are missing that could hide a peak. A long dropout is refused."""
+    lost = [(length, time) for time, length in dropouts if trial.begin - length < time < trial.end]
+    if lost:
+        length, time = max(lost)
+        words = f"the logger dropped {length:g} s at {time:g} s"
+        words += f", and {len(lost) - 1} more stretches" * (len(lost) > 1)
+        usual = max(_GAP_PERIODS * period, _DROPOUT_SHARE * (trial.end - trial.begin))
+        if length > (layout.max_gap or usual) and not partial:
+            raise InputError(
+                f"{words}, which could hide a peak. Choose a window without the gap, or allow it "
+                "with max_gap"
+            )
+        return [f"{words}; a peak there would be missed"]
+    for one, channel in zip(series, layout.channels, strict=True):
+        times = one.times[(one.times >= trial.begin) & (one.times <= trial.end)]
+        gaps = np.diff(times)
+        if channel.hold or layout.max_gap or not len(gaps):
+            continue
+        if gaps.max() > _GAP_PERIODS * gaps.mean():  # The mean, as samples may come in bursts.
+            first, last = times[gaps.argmax() :][:2]
+            where = f"{channel.source!r} has no samples from {first:g} s to {last:g} s"
+            return [f"{where}; a peak there would be missed"]
+    return []
 
 
 def _longest_gap(one: Series, series: list[Series], layout: Layout, duration: float) -> float:

@@ -55,7 +55,8 @@ def read(path: Path, layout: Layout) -> Recording:
             values = _vector(arrays, channel.source, is_hdf5)
             if channel.time:
                 name = str(channel.time[0])
-                times = clock.from_numbers(_vector(arrays, name, is_hdf5), name, layout.time_unit)
+                label = name.rpartition(".")[2]  # A structure may be called `s` or `h`.
+                times = clock.from_numbers(_vector(arrays, name, is_hdf5), label, layout.time_unit)
             else:
                 times = evenly(len(values), layout)
             if len(times) != len(values) or not np.isfinite(times).all():
@@ -144,6 +145,9 @@ def _vector(arrays: dict[str, Any], source: object, is_transposed: bool) -> Arra
     wanted = str(source).replace(" ", "").replace("{", "(").replace("}", ")")
     found = re.fullmatch(r"(.*?)(?:\(:,(\d+)\)|\((\d+),:\))?", wanted, re.DOTALL)
     name, column, row = found.groups() if found else (wanted, None, None)
+    # A structure array of one element is stored as a plain structure.
+    spellings = re.escape(name).replace(re.escape("(1)."), r"(?:\(1\))?\.")
+    name = next((stored for stored in arrays if re.fullmatch(spellings, stored)), name)
     if name in arrays:
         shape = _shape(arrays[name], is_transposed)
         index, axis = int(column or row or 0), 1 if column else 0

@@ -104,6 +104,10 @@ def _on_one_time_base(
             )
         warnings.warn(f"{path} is cut off after {last:g} s: {recording.cut_off}", stacklevel=3)
     begin, end = cutting.covered(series, layout, trial, partial)
+    dropouts = [(time - origin, length) for time, length in recording.dropouts]
+    holes = cutting.holes(series, dropouts, layout, cutting.Span(begin, end, True), period, partial)
+    for remark in [*recording.remarks, *holes]:
+        warnings.warn(f"{path}: {remark}", stacklevel=3)
     clock = _leading_clock(series, layout, begin - period / 2, end + period / 2)
     at, period = timebase.grid(clock, begin, end, layout.period)
 
@@ -111,6 +115,10 @@ def _on_one_time_base(
     for one, channel in zip(series, channels, strict=True):
         with np.errstate(invalid="ignore"):
             columns.append(timebase.sampled(one, channel.hold, at, period))
+            # A held value from beyond the ends may be that of another step.
+            reach = 0.0 if channel.hold else period / 2
+            first, last = min(begin, at[0] - reach), max(end, at[-1] + reach)
+            timebase.keep_extremes(columns[-1], one, at, first, last)
         if not partial and not (finite := np.isfinite(columns[-1])).all():
             raise InputError(
                 f"{channel.source!r} is infinite at {round(at[finite.argmin()], 9):zg} s; "

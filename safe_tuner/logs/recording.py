@@ -1,6 +1,6 @@
 """What every reader gives, and the refusals that they share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -26,10 +26,15 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """`series` follows `Layout.channels`. `cut_off` says what shows that it is not whole."""
+    """`series` follows `Layout.channels`. `cut_off` says what shows that it is not whole.
+
+    `dropouts` holds the time and the length of each stretch that the logger says it has lost.
+    """
 
     series: list[Series]
     cut_off: str = ""
+    dropouts: Sequence[tuple[float, float]] = ()
+    remarks: Sequence[str] = ()
 
 
 def no_such_channel(wanted: object, available: Iterable[str]) -> InputError:

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from itertools import chain
+from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ def read(path: Path, layout: Layout) -> Recording:
     sources = list(dict.fromkeys(s for c in layout.channels for s in (c.source, *c.time)))
     headings = [source for source in sources if isinstance(source, str)]
     with open_table(path, headings, MOST_BYTES, layout.encoding, layout.sheet) as table:
+        table = _with_real_header(table, headings)
         places = {source: _place(table, source) for source in sources}
         lines, columns, labels, cut_off = _columns(table, places, has_header=bool(headings))
     clocks = list(dict.fromkeys(channel.time for channel in layout.channels))
@@ -60,10 +62,28 @@ def evenly(count: int, layout: Layout) -> Array:
     return np.arange(count, dtype=float) * layout.period
 
 
+def _with_real_header(table: Table, headings: Sequence[str]) -> Table:
+    """A row of samples may happen to hold a number that is wanted as a heading."""
+    below = list(islice(table.rows, 1))
+    kinds = [[_is_datum(text) for text in row] for row in (table.header, *(r for _, r in below))]
+    is_sample = any(kinds[0]) and kinds[0] == kinds[-1]
+    # pandas heads the columns of an array 0, 1, 2 and so on.
+    counting = [str(number) for number in range(max(len(table.header), 3))]
+    if headings and is_sample and not (table.line == 1 and table.headings == counting):
+        named = (name for name in headings if _is_datum(name) or table.column(name) is None)
+        if name := next(named, None):
+            raise InputError(
+                f"there is no channel {name!r}: the file seems to have no headings. Give each "
+                "column's number, counted from 1 and without quotes"
+            )
+    return replace(table, rows=chain(below, table.rows))
+
+
 def _place(table: Table, source: Source) -> int:
     place = source - 1 if isinstance(source, int) else table.column(source)
     if place is None:
-        raise no_such_channel(source, table.headings)
+        hint = ". A column's number needs no quotes" * str(source).strip().isdigit()
+        raise InputError(f"{no_such_channel(source, table.headings)}{hint}")
     return place
 
 

@@ -97,12 +97,24 @@ def sampled(series: Series, hold: bool, at: Array, period: float) -> Array:
         after = np.clip(np.searchsorted(times, due), 1, len(times) - 1)
         nearest = after - (due - times[after - 1] <= times[after] - due)
         result = np.where(np.abs(times[nearest] - due) <= period / 2, values[nearest], result)
-    if within.any():  # A limit on a peak must see the peak.
-        for extreme in (np.argmin, np.argmax):
-            found = extreme(values[within])
-            if not result.min() <= values[within][found] <= result.max():
-                result[np.abs(at - times[within][found]).argmin()] = values[within][found]
     return result
+
+
+def keep_extremes(result: Array, series: Series, at: Array, begin: float, end: float) -> None:
+    """A limit on a peak must see the peak: put the lowest and the highest sample into `result`."""
+    within = (series.times >= begin) & (series.times <= end)
+    times, values = series.times[within], series.values[within]
+    if not len(values) or len(result) < 2:
+        return
+    extremes = np.sort([values.argmin(), values.argmax()])
+    places = [int(np.abs(at - time).argmin()) for time in times[extremes]]
+    if places[0] == places[1]:  # One period holds both, so they take two rows, in their order.
+        first = min(places[0], len(at) - 2)
+        places = [first, first + 1]
+    for _ in range(2):  # The row that one takes may have held the other.
+        for place, value in zip(places, values[extremes], strict=True):
+            if not result.min() <= value <= result.max():
+                result[place] = value
 
 
 def _lead(times: Array, period: float) -> float:

@@ -41,11 +41,12 @@ def read(path: Path, layout: Layout) -> Recording:
             raise InputError(f"the topic {topic} has no time {time!r}")
         check_samples(len(fields[field]), topic)
         series.append(Series(fields[time] * 1e-6, np.asarray(fields[field], dtype=float)))
+    dropouts = [(each.timestamp * 1e-6, each.duration * 1e-3) for each in log.dropouts]
     if log.file_corruption:
-        return Recording(series, "parts of it are damaged")
+        return Recording(series, "parts of it are damaged", dropouts)
     # What is appended after a crash of the autopilot may follow half a message.
     is_whole = log.has_data_appended or _ends_between_messages(path)
-    return Recording(series, "" if is_whole else "it stops in the middle of a message")
+    return Recording(series, "" if is_whole else "it stops in the middle of a message", dropouts)
 
 
 def _load(path: Path, topics: list[str] | None) -> Any:

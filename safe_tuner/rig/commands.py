@@ -2,13 +2,14 @@
 
 import tempfile
 from contextlib import nullcontext, suppress
+from itertools import chain
 from pathlib import Path
 
-from safe_tuner.rig import process
+from safe_tuner.rig import printed, process, read_back
 from safe_tuner.rig.errors import RigError
 from safe_tuner.rig.interrupts import Interrupts
 from safe_tuner.rig.settings import Command, RigSettings, filled
-from safe_tuner.storage import gains, readings
+from safe_tuner.storage import gains
 from safe_tuner.storage.readings import Result
 from safe_tuner.storage.text import write_text
 from safe_tuner.study.definition import Definition
@@ -28,18 +29,30 @@ class Commands:
     def apply(self, params: Values, interrupts: Interrupts | None = None) -> None:
         """Without `interrupts`, only the time limit cuts it short."""
         for command in self._settings.apply:
-            ending = process.run(
-                self._filled(command, params),
-                self._settings.folder,
-                self._settings.apply_timeout,
-                self._folder / "apply",
-                interrupts.allowed if interrupts else nullcontext,
-            )
-            if ending.trouble:
-                raise RigError(f"the apply command {ending.trouble}")
+            self._run("apply", command, params, interrupts)
+        if trouble := self.not_in_place(params, interrupts):
+            errors = process.printed(self._folder / "apply", ".err").strip().splitlines()
+            said = f" (it said: {errors[-1][:300]})" if errors else ""
+            raise RigError(f"the apply command did not set the gains: {trouble}{said}")
 
-    def measure(self, trial: Trial, interrupts: Interrupts) -> Result:
-        """A command that fails or overruns gives a failed trial, with what it had printed."""
+    def not_in_place(self, params: Values, interrupts: Interrupts | None = None) -> str:
+        """How the gains that the machine reports differ from these."""
+        found: Values = {}
+        for command in self._settings.read_back:
+            found |= read_back.gains_in(self._run("read_back", command, params, interrupts), params)
+        if self._settings.read_back and (missing := [n for n in params if n not in found]):
+            raise RigError(
+                f"the read_back command gave no number for {missing[0]!r}; what it printed is in "
+                f"{self._folder / 'read_back.out'}"
+            )
+        wrong = read_back.differing(params, found)
+        return "; ".join(f"{n} is {value:.6g}, not {params[n]:.6g}" for n, value in wrong.items())
+
+    def measure(self, trial: Trial, interrupts: Interrupts) -> tuple[Result, bool]:
+        """Its result, and whether that is a failure which the command did not declare itself.
+
+        A command that fails or overruns gives a failed trial, with what it had printed.
+        """
         log = self.log_of(trial)
         stale = log and _fingerprint(log)
         more = {"trial": str(trial.number), "log": str(log)}
@@ -47,22 +60,46 @@ class Commands:
             self._filled(self._settings.trial, trial.params, more),
             self._settings.folder,
             self._settings.trial_timeout,
-            self._folder / f"trial-{trial.number}",
+            self._transcript(trial),
             interrupts.allowed,
         )
-        result = Result()
-        with suppress(InputError) if ending.trouble else nullcontext():
-            result = self._read(ending.output)
-        if result.log:
-            result.log = self._settings.folder / result.log
-        elif log and _fingerprint(log) not in (None, stale):
+        result = self._read(trial, ending.output, is_whole=not ending.trouble)
+        is_declared = result.failed or result.aborted
+        if log and not result.log and _fingerprint(log) not in (None, stale):
             result.log = log
-        elif log and not (ending.trouble or result.failed or result.aborted):
+        elif log and not (result.log or ending.trouble or is_declared):
             raise InputError(f"the trial command did not write {log}")
         if ending.trouble:
             result.failed, result.aborted = True, result.aborted or ending.timed_out
-            result.note = f"the trial command {ending.trouble}"
+            result.note = "; ".join(
+                filter(None, [result.note, f"the trial command {ending.trouble}"])
+            )
+        return result, bool(ending.trouble) and not is_declared
+
+    def make_room(self, trial: Trial) -> None:
+        """What an earlier attempt at the trial printed is kept, and is not taken for this one's."""
+        process.set_aside(self._transcript(trial))
+
+    def remains(self, trial: Trial, began: float) -> Result:
+        """What a trial had printed, and recorded since it `began`, when its run ended."""
+        transcript, log = self._transcript(trial), self.log_of(trial)
+        result = self._read(trial, process.printed(transcript), is_whole=False)
+        with suppress(OSError):
+            if log and not result.log and log.stat().st_mtime >= began:
+                result.log = log
         return result
+
+    def _run(self, key: str, command: Command, params: Values, stop: Interrupts | None) -> str:
+        ending = process.run(
+            self._filled(command, params),
+            self._settings.folder,
+            self._settings.apply_timeout,
+            self._folder / key,
+            stop.allowed if stop else nullcontext,
+        )
+        if ending.trouble:
+            raise RigError(f"the {key} command {ending.trouble}")
+        return ending.output
 
     def log_of(self, trial: Trial) -> Path | None:
         [name] = filled([self._settings.log], {"trial": str(trial.number)}, [])
@@ -86,26 +123,25 @@ class Commands:
             write_text(path, text)
         return path
 
-    def _read(self, output: str) -> Result:
-        """The result is what the command printed last. Whatever came before is its own affair."""
-        lines, metrics = output.strip("\ufeff \t\r\n").splitlines(), self._definition.metrics
-        if lines and lines[-1].endswith("}"):
-            opening = [index for index, line in enumerate(lines) if line.startswith("{")]
-            result = readings.from_text("\n".join(lines[max(opening, default=-1) :]), metrics)
+    def _transcript(self, trial: Trial) -> Path:
+        return self._folder / f"trial-{trial.number}"
+
+    def _read(self, trial: Trial, output: str, is_whole: bool) -> Result:
+        """Only a trial that ran well is refused for what it printed."""
+        metrics = self._definition.metrics
+        lines = chain(process.every_line(self._transcript(trial)), output.splitlines())
+        flags, unclear = printed.flags_in(lines, metrics)
+        if is_whole and not (flags.failed or flags.aborted):
+            if unclear:
+                raise InputError(f"the line {unclear!r} does not say whether the trial failed")
+            result = printed.result_in(output, metrics)
         else:
-            words: list[str] = []
-            for line in reversed(lines):
-                more = readings.split(line, metrics) + words
-                try:
-                    readings.from_words(more, metrics)
-                except InputError:
-                    if not words and any(f"{name}=" in line for name in metrics):
-                        raise
-                    break
-                words = more
-            result = readings.from_words(words, metrics)
+            result = printed.remains_of(output, metrics)
+            result.failed, result.aborted = flags.failed, flags.aborted
+            result.note = result.note or flags.note
         for name in (*self._definition.inputs, "trial"):  # An echo of what it was given.
             result.metrics.pop(name, None)
+        result.log = result.log and self._settings.folder / result.log
         return result
 
 

@@ -5,9 +5,11 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from safe_tuner.rig.errors import RigError
 from safe_tuner.storage.text import write_text
+from safe_tuner.study.trial import Values
 
 
 class Journal:
@@ -37,14 +39,27 @@ class Journal:
     @property
     def running(self) -> int | None:
         """The trial whose command was started, and whose end nobody saw."""
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            return json.loads(self._path.read_text("utf-8"))["running"]
-        return None
+        return self._entry("running")
 
-    def unsettle(self, running: int | None = None) -> None:
+    @property
+    def began(self) -> float:
+        """When that was, by the clock that stamps files."""
+        return self._path.stat().st_mtime
+
+    @property
+    def safe(self) -> Any:
+        """The gains that the last run would have gone back to, if it noted any."""
+        return self._entry("safe")
+
+    def unsettle(self, safe: Values | None, running: int | None = None) -> None:
         """On disk before the machine is touched."""
-        write_text(self._path, json.dumps({"running": running}))
+        write_text(self._path, json.dumps({"running": running, "safe": safe}))
 
     def settle(self) -> None:
         with suppress(OSError):  # At worst, the next run applies safe gains once more.
             self._path.unlink()
+
+    def _entry(self, key: str) -> Any:
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            return json.loads(self._path.read_text("utf-8"))[key]
+        return None

@@ -7,19 +7,16 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from safe_tuner.rig import orphans
 from safe_tuner.storage.readings import MOST_CHARACTERS
-
-if sys.platform != "win32":
-    import fcntl
 
 # For a command to switch its actuators off and close its files, between SIGTERM and SIGKILL.
 GRACE_SECONDS = 2.0
-_MARKER = "command.pid"
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ def run(
     """
     with ExitStack() as stack:
         out, err = (stack.enter_context(_output(transcript, end)) for end in (".out", ".err"))
-        marker = stack.enter_context(_marker(transcript.parent / _MARKER))
+        marker = stack.enter_context(orphans.marker(transcript.parent))
         try:
             process = subprocess.Popen(
                 command,
@@ -54,15 +51,15 @@ def run(
                 stdout=out,
                 stderr=err,
                 start_new_session=True,
-                pass_fds=[marker.fileno()] if marker else [],
+                pass_fds=marker.descriptors,
+                # Python would hold back what it prints to a file, and lose it when it is ended.
+                env={"PYTHONUNBUFFERED": "1", **os.environ, orphans.TOKEN: marker.token},
             )
         except (OSError, ValueError) as error:
             return Ending(f"could not be started ({error})")
         status = None
         try:
-            if marker:
-                with suppress(OSError):
-                    marker.write(str(process.pid).encode())
+            marker.note_start(process.pid)
             with suppress(subprocess.TimeoutExpired), waiting():
                 status = process.wait(seconds)
         finally:
@@ -74,71 +71,54 @@ def run(
         return Ending(f"ended with status {status}{last_words}" if status else "", _tail(out))
 
 
-def end_orphan(folder: Path) -> bool:
-    """End the command that a killed run left behind, if there is one.
-
-    The command inherited a lock on the file with its number. While that is held, the number is
-    still its own, which it need not be after a reboot.
-    """
-    if sys.platform == "win32" or not (folder / _MARKER).exists():
-        return False
-    with (folder / _MARKER).open("rb") as marker:
-
-        def is_alive() -> bool:
-            try:
-                fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+def end_session(session: int, reap: Callable[[], object] = lambda: None) -> bool:
+    """End a command with all its children. False if one lives on, such as another user's."""
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        with suppress(OSError):
+            os.killpg(session, number)
+        for member in orphans.members(session):
+            with suppress(OSError):
+                if os.getpgid(member) != session:
+                    os.kill(member, number)
+        deadline = time.monotonic() + GRACE_SECONDS
+        while time.monotonic() < deadline:
+            reap()
+            if not orphans.is_running(session):
                 return True
-            return False
+            time.sleep(0.01)
+    return False
 
-        number = marker.read()
-        if not (number.isdigit() and is_alive()):
-            return False
-        _end_group(int(number), is_alive)
-    return True
+
+def printed(transcript: Path, suffix: str = ".out") -> str:
+    """The end of what a command wrote to one of its outputs."""
+    with suppress(OSError), transcript.with_suffix(suffix).open("rb") as file:
+        return _tail(file)
+    return ""
+
+
+def every_line(transcript: Path) -> Iterator[str]:
+    """Of both its outputs."""
+    for suffix in (".out", ".err"):
+        with suppress(OSError), transcript.with_suffix(suffix).open(errors="replace") as file:
+            yield from iter(lambda: file.readline(MOST_CHARACTERS), "")
+
+
+def set_aside(transcript: Path) -> None:
+    """Keep what an earlier attempt printed, under a number."""
+    with suppress(OSError):
+        taken = len(list(transcript.parent.glob(f"{transcript.name}.*.out")))
+        for suffix in (".out", ".err"):
+            kept = transcript.with_name(f"{transcript.name}.{taken + 1}{suffix}")
+            transcript.with_suffix(suffix).replace(kept)
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:
     if sys.platform == "win32":
         process.kill()
     else:
-
-        def is_alive() -> bool:
-            return process.poll() is None or _signal(process.pid, 0)
-
-        _end_group(process.pid, is_alive)
+        end_session(process.pid, reap=process.poll)
     with suppress(subprocess.TimeoutExpired):  # One that hangs in a driver must not hold up more.
         process.wait(GRACE_SECONDS)
-
-
-def _end_group(group: int, is_alive: Callable[[], bool]) -> None:
-    _signal(group, signal.SIGTERM)
-    deadline = time.monotonic() + GRACE_SECONDS
-    while is_alive() and time.monotonic() < deadline:
-        time.sleep(0.01)
-    _signal(group, signal.SIGKILL)
-
-
-def _signal(group: int, number: int) -> bool:
-    try:
-        os.killpg(group, number)
-    except OSError:
-        return False
-    return True
-
-
-@contextmanager
-def _marker(path: Path) -> Iterator[IO[bytes] | None]:
-    with ExitStack() as stack:
-        marker = None
-        if sys.platform != "win32":
-            with suppress(OSError):  # A full disk must not keep safe gains from the machine.
-                # A new file, because a service that an earlier command began holds the old one.
-                path.unlink(missing_ok=True)
-                marker = stack.enter_context(path.open("wb", buffering=0))
-                stack.callback(path.unlink, missing_ok=True)
-                fcntl.flock(marker, fcntl.LOCK_EX)
-        yield marker
 
 
 def _output(transcript: Path, suffix: str) -> IO[bytes]:

@@ -1,18 +1,33 @@
 """The one place where a result from a program or a person reaches the tuner."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from statistics import median
+from typing import Any, NamedTuple
 
+from safe_tuner.rig.errors import WrongGains
+from safe_tuner.rig.read_back import differing
 from safe_tuner.storage.readings import Result
+from safe_tuner.storage.study_file import StudyFile
+from safe_tuner.study import outcome
 from safe_tuner.study.checks import describe
-from safe_tuner.study.errors import InputError, StorageError
+from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Log, Measurement, Trial, Values
+from safe_tuner.tuning.logs import LATEST_LOGS, shortness, unmoved_gains, with_log
 from safe_tuner.tuning.tuner import Tuner
 
 _RECORDING = "recording {} {{}}"
+_DURATION = "duration {}"
+
+
+class Taken(NamedTuple):
+    """A result with its log's metrics, the log as a twin stores it, and what was amiss with it."""
+
+    measurement: Measurement
+    stored: Log | None
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -37,11 +52,20 @@ class LogReader:
             folder=self.folder,
         )
 
-    def joined(self, given: Measurement, log: Log | None) -> tuple[Measurement, Log | None]:
-        """The metrics and the log to tell. Metrics that were given are taken as they are."""
+    def take(
+        self, tuner: Tuner, given: Measurement, log: Log | None, beside: Sequence[float] = ()
+    ) -> Taken:
+        """Metrics that were given stay. `beside` holds the durations of logs that come with it."""
         if log is None or self.metrics is None:
-            return given, log
-        return self.metrics(log) | given, None
+            return Taken(*with_log(tuner._definition, given, None, log, tuner._record, beside))
+        computed, short = self.metrics(log), ""
+        if not (given.failed or given.aborted):
+            sound = [trial for trial in tuner._record.trusted if not trial.failed][-LATEST_LOGS:]
+            known = (tuner._record.document(_DURATION.format(trial.number)) for trial in sound)
+            earlier, all_told = list(filter(None, known)), computed.keys() <= given.keys()
+            short = shortness(log["time"][-1], earlier, beside, all_told)
+        notes = [f"{short}, so its metrics may look too good"] if short else []
+        return Taken(computed | given, None, notes)
 
 
 def record(
@@ -52,31 +76,78 @@ def record(
     reader: LogReader | None = None,
 ) -> Trial:
     """A crash is recorded whatever is wrong with its log. Any other trial then stays open."""
-    crashed = result.failed or result.aborted
-    given = Measurement(
-        result.metrics, failed=result.failed, aborted=result.aborted, note=result.note, noise=noise
+    given = outcome.as_measurement(
+        result.metrics, result.failed, result.aborted, noise, result.note
     )
     if result.log is None:
         return tuner.tell(trial, given)
     try:
-        if reader is None:
-            raise InputError(
-                f"this study has no [log] table to read {result.log} with. Add one to the task "
-                "file and give that to `safe-tuner init` again, or give the metrics"
-            )
-        whole = reader.read(result.log, partial=crashed)
-        origin = {"file": str(result.log.resolve()), "saved": result.log.stat().st_mtime_ns}
-        _check_is_new(tuner, tuner._find(trial), whole, origin)
-        measurement, log = reader.joined(given, whole)
+        return _with_its_log(tuner, trial, given, result.log, reader)
     except InputError as error:
-        if not crashed:
+        if not (result.failed or result.aborted):
             raise
         told = tuner.tell(trial, given)
         warnings.warn(f"the log of trial {told.number} is left out: {error}", stacklevel=1)
         return told
-    told = tuner.tell(trial, measurement, log=log)
-    remember(tuner, told, whole, origin)
+
+
+def _with_its_log(
+    tuner: Tuner, trial: Trial | int, given: Measurement, path: Path, reader: LogReader | None
+) -> Trial:
+    if reader is None:
+        raise InputError(
+            f"this study has no [log] table to read {path} with. Add one to the task "
+            "file and give that to `safe-tuner init` again, or give the metrics"
+        )
+    crashed = given.failed or given.aborted
+    log = reader.read(path, partial=crashed)
+    origin = {"file": str(path.resolve()), "saved": path.stat().st_mtime_ns}
+    assert isinstance(tuner._record, StudyFile)
+    with tuner._record.all_or_none():
+        asked = tuner._find(trial)
+        repeats = _check_is_new(tuner, asked, log, origin)
+        taken = reader.take(tuner, given, log)
+        other = None if crashed else _other_gains(tuner, asked, log, taken.stored)
+        if other:
+            told = _keep_bad_news(tuner, asked, other[0], taken)
+        else:
+            told = tuner._store_told(trial, taken.measurement, taken.stored)
+        if told:
+            remember(tuner, told, log, origin)
+    told = told and tuner._announce(told, taken.notes + repeats)
+    if other or not told:
+        kept = f". It broke a limit, and is kept as trial {told.number}" if told else ""
+        raise WrongGains(
+            f"{path} does not show the gains of trial {asked.number}: {other and other[1]}. They "
+            f"were not set, or it is another trial's log{kept}"
+        )
     return told
+
+
+def _other_gains(
+    tuner: Tuner, asked: Trial, log: Log, stored: Log | None
+) -> tuple[Values, str] | None:
+    """The gains that ran instead, and what shows it: a channel with their name, or the action."""
+    for_most = {name: float(median(log[name])) for name in asked.params if name in log}
+    if wrong := differing(asked.params, for_most):
+        asked_for = {name: asked.params[name] for name in wrong}
+        return asked.params | wrong, f"it has {describe(wrong)}, not {describe(asked_for)}"
+    if found := unmoved_gains(tuner._definition, asked, stored, tuner._record):
+        earlier, names = found
+        unmoved = {name: earlier.params[name] for name in names}
+        return (
+            asked.params | unmoved,
+            f"the action follows {describe(unmoved)}, as in trial {earlier.number}",
+        )
+    return None
+
+
+def _keep_bad_news(tuner: Tuner, asked: Trial, ran: Values, taken: Taken) -> Trial | None:
+    """A violation counts against the gains that ran. Good news needs surer gains than these."""
+    trial = outcome.earlier(tuner._definition, ran, asked.context, taken.measurement)
+    if trial.status == "safe":
+        return None
+    return tuner._store_added(trial, taken.measurement, taken.stored)
 
 
 def told_with(tuner: Tuner, log: Log) -> list[tuple[Trial, dict[str, Any]]]:
@@ -87,11 +158,10 @@ def told_with(tuner: Tuner, log: Log) -> list[tuple[Trial, dict[str, Any]]]:
 
 
 def remember(tuner: Tuner, trial: Trial, log: Log, origin: Mapping[str, Any]) -> None:
+    """Call it in the transaction that stores the trial."""
     name = _pattern(log).format(len(told_with(tuner, log)) + 1)
-    try:
-        tuner._record.keep(name, {"trial": trial.number, **origin})
-    except StorageError as error:  # The trial is stored, and must not seem to have been refused.
-        warnings.warn(f"its file would not be recognised if told again: {error}", stacklevel=1)
+    tuner._record.keep(name, {"trial": trial.number, **origin})
+    tuner._record.keep(_DURATION.format(trial.number), float(log["time"][-1]))
 
 
 def _pattern(log: Log) -> str:
@@ -100,7 +170,7 @@ def _pattern(log: Log) -> str:
     return _RECORDING.format(digest(log))
 
 
-def _check_is_new(tuner: Tuner, trial: Trial, log: Log, origin: dict[str, Any]) -> None:
+def _check_is_new(tuner: Tuner, trial: Trial, log: Log, origin: dict[str, Any]) -> list[str]:
     """Only a machine without noise gives the same samples again, and only at the same gains."""
     earlier = [(t, entry) for t, entry in told_with(tuner, log) if t.status != "withdrawn"]
     for other, entry in earlier:
@@ -110,9 +180,8 @@ def _check_is_new(tuner: Tuner, trial: Trial, log: Log, origin: dict[str, Any]) 
                 f"{origin['file']} holds the recording that was told for trial {other.number} "
                 f"({describe(other.inputs)}). Give the new one, or withdraw that trial"
             )
-    for other, _ in earlier[:1]:
-        warnings.warn(
-            f"{origin['file']} has the very samples of trial {other.number}, at the same gains. If "
-            "it is a copy, and no repeat without noise, withdraw this trial",
-            stacklevel=1,
-        )
+    return [
+        f"{origin['file']} has the very samples of trial {other.number}, at the same gains. If "
+        "it is a copy, and no repeat without noise, withdraw this trial"
+        for other, _ in earlier[:1]
+    ]

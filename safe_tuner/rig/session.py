@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
-from safe_tuner.rig import process
+from safe_tuner.rig import fallbacks, orphans, process
 from safe_tuner.rig.commands import Commands
-from safe_tuner.rig.errors import Quit, RigError
+from safe_tuner.rig.errors import Quit, RigError, WrongGains
+from safe_tuner.rig.fallbacks import Fallback
 from safe_tuner.rig.interrupts import Interrupts
 from safe_tuner.rig.journal import Journal
 from safe_tuner.rig.results import LogReader, record
@@ -15,6 +17,7 @@ from safe_tuner.storage.gains import as_words
 from safe_tuner.storage.readings import Result
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError, StorageError
+from safe_tuner.study.outcome import broken_limits
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.tuning.tuner import Tuner
 
@@ -53,11 +56,13 @@ class Session:
         self._commands = Commands(settings, definition, context, journal.folder)
         self._reader: LogReader | None = None
         self._interrupts = Interrupts()
-        self._starts = definition.starts_in(context)
+        self._definition = definition
         # Worked out before each trial, so that going back never waits for a model.
-        self._safe: Values | None = next(iter(self._starts), None)
+        self._fallbacks: list[Fallback] = []
         self._on_machine: Values | None = None
+        self._announced: Fallback | None = None
         self._touched = self._stuck = self._has_doubted = False
+        self._sets_gains = True  # until a log shows otherwise
 
     def run(
         self,
@@ -69,19 +74,18 @@ class Session:
         """Go on until the study has `total` trials. It is opened here, since that too can fail."""
         with self._journal.alone(), self._interrupts.caught():
             self._touched = self._journal.unsettled
-            if process.end_orphan(self._journal.folder):
-                self._person.say("A command of the last run was still running, and has been ended.")
+            self._fallbacks = self._without_the_study()
+            stray = self._end_orphan()
             try:
                 tuner, self._reader = open_study()
                 self.tuner = tuner
                 self._commands = Commands(
                     self._settings, tuner._definition, self._context, self._journal.folder
                 )
-                # The study's own, which may have been replaced since the task file was written.
-                self._starts = tuner._definition.starts_in(self._context)
-                self._safe = next(iter(self._starts), None)
                 if self._touched:
                     self._recover(tuner)
+                if stray:
+                    raise RigError(f"process {stray} of the last run cannot be ended; end it first")
                 self._tune(tuner, total, stop_when_converged, on_trial)
             except Quit:
                 pass
@@ -90,15 +94,33 @@ class Session:
             if self._interrupts.received:
                 raise KeyboardInterrupt
 
+    def _without_the_study(self) -> list[Fallback]:
+        """It may have amended or refuted the task file's start, so the last run's note leads."""
+        starts = self._definition.starts_in(self._context)
+        with suppress(InputError):
+            starts = [self._definition.checked_params(self._journal.safe, within_box=False)]
+        return [Fallback(start, ("the study cannot be opened",)) for start in starts]
+
+    def _end_orphan(self) -> int | None:
+        """Its number, if it lives on."""
+        if (session := orphans.orphan(self._journal.folder)) is None:
+            return None
+        if process.end_session(session):
+            self._person.say("A command of the last run was still running, and has been ended.")
+            return None
+        self._person.alarm(f"Process {session} of the last run may still be driving the machine.")
+        return session
+
     def _recover(self, tuner: Tuner) -> None:
-        running, pending = self._journal.running, tuner.pending
+        pending = tuner.pending
+        cut = pending if pending and pending.number == self._journal.running else None
         try:
-            if not self._starts:
-                self._update_safe(tuner)
+            self._update_fallbacks(tuner, cautious=True)
+            self._fallbacks = fallbacks.during(cut, self._fallbacks) if cut else self._fallbacks
             self._revert("the last run did not end in order")
         finally:
-            if pending and pending.number == running:
-                self._cut_short(tuner, pending, "the run was killed during this trial")
+            if cut:
+                self._cut_short(tuner, cut, "the run was killed during this trial")
 
     def _tune(
         self, tuner: Tuner, total: int, stop: bool, on_trial: Callable[[Trial], object]
@@ -107,7 +129,7 @@ class Session:
         while len(tuner.trials) < total and not (stop and tuner.converged):
             with self._interrupts.allowed():
                 trial = tuner.ask(self._context)
-                self._update_safe(tuner)
+                self._update_fallbacks(tuner)
                 agreed = not self._confirm or self._person.confirm(trial, self._on_machine)
             if not agreed:
                 self._decline(tuner, trial)
@@ -115,9 +137,9 @@ class Session:
             told = self._try(tuner, trial)
             if told.status != "safe":
                 if not self._settings.apply:  # A person would rather wait than set gains twice.
-                    self._update_safe(tuner)
+                    self._update_fallbacks(tuner)
                 self._revert(f"trial {told.number} {_WENT_WRONG[told.status]}")
-                self._update_safe(tuner)
+                self._update_fallbacks(tuner)
                 self._revert("the last gains are no longer the safest known")
             on_trial(told)
             failures = failures + 1 if told.failed else 0
@@ -125,23 +147,20 @@ class Session:
                 raise RigError(f"{failures} trials in a row failed; check the rig, and run again")
 
     def _decline(self, tuner: Tuner, trial: Trial) -> None:
-        if trial.params in self._starts:
+        if self._is_start(tuner, trial):
             self._person.say("The tuner cannot go on without measuring the start.")
             raise Quit
         tuner.decline(trial, "at the prompt")
 
+    def _is_start(self, tuner: Tuner, trial: Trial) -> bool:
+        return tuner._definition.is_start(trial.params, trial.context)
+
     def _try(self, tuner: Tuner, trial: Trial) -> Trial:
-        self._journal.unsettle()
-        self._touched = True
-        if self._safe == trial.params:  # Gains that go wrong are nothing to fall back on.
-            self._safe = next(iter(self._starts), self._safe)
-        self._on_machine = None
-        if self._settings.apply:
-            self._commands.apply(trial.params, self._interrupts)
-        else:
-            with self._interrupts.allowed():
-                self._person.set_gains(trial.params, f"Set the gains of trial {trial.number}")
-        self._on_machine = trial.params
+        cautious = (each for each in fallbacks.during(trial, self._fallbacks) if each.is_cautious)
+        self._journal.unsettle(next((each.params for each in cautious), None))
+        self._touched, self._on_machine, self._announced = True, None, None
+        self._set(trial.params, f"Set the gains of trial {trial.number}", self._interrupts)
+        self._on_machine, self._fallbacks = trial.params, fallbacks.during(trial, self._fallbacks)
         if self._settings.trial:
             return self._by_command(tuner, trial)
         while True:
@@ -155,18 +174,19 @@ class Session:
     def _by_command(self, tuner: Tuner, trial: Trial) -> Trial:
         if self._interrupts.received:
             raise KeyboardInterrupt
-        self._journal.unsettle(running=trial.number)
+        self._commands.make_room(trial)
+        self._journal.unsettle(self._journal.safe, running=trial.number)
         try:
-            result = self._commands.measure(trial, self._interrupts)
+            result, has_crashed = self._commands.measure(trial, self._interrupts)
             if not (result.failed or result.aborted):
                 return record(tuner, trial, result, reader=self._reader)
-            if not tuner.trials:  # More likely a fault of the set-up than of the start.
-                raise InputError(result.note or "it failed")
+            if has_crashed and not tuner.trials:  # More likely the set-up's fault than the start's.
+                raise InputError(result.note)
             self._on_machine = None  # A crash may have reset the controller.
             try:
                 self._revert(f"trial {trial.number} went wrong")
             finally:
-                told = record(tuner, trial, result, reader=self._reader)
+                told = self._record_mishap(tuner, trial, result)
             return told
         except KeyboardInterrupt:
             self._on_machine, cause = None, f"interrupted by {self._interrupts.received}"
@@ -175,6 +195,9 @@ class Session:
             finally:
                 self._cut_short(tuner, trial, cause)
             raise
+        except WrongGains as error:
+            self._on_machine, self._sets_gains = None, False
+            raise RigError(f"trial {trial.number} stays open: {error}") from None
         except (InputError, StorageError) as error:
             self._on_machine = None
             output = self._journal.folder / f"trial-{trial.number}.out"
@@ -183,29 +206,42 @@ class Session:
                 "`safe-tuner tell` can record it"
             ) from None
 
-    def _cut_short(self, tuner: Tuner, trial: Trial, cause: str) -> None:
-        """The gains may have been the reason, so they are not run again unasked."""
-        if trial.params not in self._starts:
-            record(tuner, trial, Result(aborted=True, note=cause))
-            self._person.say(
-                f"Trial {trial.number} is recorded as aborted. If its gains were not to blame, "
-                "withdraw it."
-            )
-
-    def _update_safe(self, tuner: Tuner) -> None:
+    def _record_mishap(self, tuner: Tuner, trial: Trial, result: Result) -> Trial:
+        """No fault in its metrics may cost the news that it went wrong."""
         try:
-            tuner._record.refresh()  # Another process may have amended the starts.
-            self._starts = tuner._definition.starts_in(self._context)
-            self._safe = tuner.safe_params(self._context)
+            return record(tuner, trial, result, reader=self._reader)
+        except InputError as error:
+            note = f"{result.note}; its metrics are left out: {error}".removeprefix("; ")
+            return record(tuner, trial, replace(result, metrics={}, note=note), reader=self._reader)
+
+    def _cut_short(self, tuner: Tuner, trial: Trial, cause: str) -> None:
+        """The gains may have been the reason, so they are not run again unasked.
+
+        The start is, unless it had bad news already.
+        """
+        result = self._commands.remains(trial, self._journal.began)
+        if self._is_start(tuner, trial) and not _is_bad_news(tuner._definition, result):
+            return
+        result.aborted |= not result.failed
+        result.note = "; ".join(filter(None, [result.note, cause]))
+        told = self._record_mishap(tuner, trial, result)
+        self._person.say(
+            f"Trial {trial.number} is recorded as {told.status}. If its gains were not to blame, "
+            "withdraw it."
+        )
+
+    def _update_fallbacks(self, tuner: Tuner, cautious: bool = False) -> None:
+        try:
+            self._fallbacks = fallbacks.recommended(tuner, self._context, cautious)
         except Exception as error:  # Whatever has gone wrong, the start is still there.
-            if self._starts and self._touched and not self._has_doubted:
+            self._fallbacks = fallbacks.starts_alone(tuner, self._context)
+            if self._fallbacks and self._touched and not self._has_doubted:
                 self._has_doubted = True
                 self._person.alarm(
                     f"The study vouches for no gains: {error}.\nFalling back on the start, which "
                     "may no longer be safe either. Check the machine."
                 )
-            self._safe = next(iter(self._starts), None)
-            if self._safe is None and not self._touched:
+            if not self._fallbacks and not self._touched:
                 raise
 
     def _finish(self) -> None:
@@ -214,13 +250,18 @@ class Session:
         if not self.tuner:
             self._person.alarm(
                 "The last run did not end in order, and its study cannot be opened.\n"
-                "Falling back on the task file's start. Check the machine."
+                "Falling back on the start. Check the machine."
             )
         if self._on_machine is None or not self._is_known_safe():
             self._revert("the run is ending")
         if self.tuner:
-            self._update_safe(self.tuner)
+            self._update_fallbacks(self.tuner)
         self._revert("the run has ended")
+        if not self._sets_gains:
+            self._person.alarm(
+                "The machine did not take the last trial's gains, so it may not have taken these "
+                "either.\nCheck which gains it runs on."
+            )
         if self.tuner:  # Otherwise the next run has yet to hear of an unfinished trial.
             self._journal.settle()
 
@@ -232,35 +273,68 @@ class Session:
         return False
 
     def _revert(self, why: str) -> None:
-        """Put the safe gains back: with a second attempt, and then the start."""
-        if self._safe is not None and self._safe == self._on_machine:
+        """Put the safe gains back: with a second attempt, and then the next choice."""
+        choices = self._fallbacks[:1]
+        if choices and choices[0].params == self._on_machine:
+            if choices[0].caveats and choices[0] != self._announced:
+                self._announce(choices[0], why)
             return
-        safe = [self._safe] if self._safe else []
         if self._settings.apply:
-            safe += safe + [start for start in self._starts[:1] if start != self._safe]
+            choices += self._fallbacks[:2]
         self._on_machine, trouble = None, "no gains are known to be safe"
-        for params in safe:
+        for choice in choices:
             try:
-                self._put_back(params, why)
+                safe = "" if choice.caveats else "SAFE "
+                self._set(choice.params, f"PUT THESE {safe}GAINS BACK, as {why}")
             except (Exception, KeyboardInterrupt) as error:
                 trouble = str(error) or "nobody confirmed it"
                 continue
-            self._on_machine = self._safe = params
-            self._person.say(f"Safe gains are in place ({why}): {' '.join(as_words(params))}")
+            self._on_machine = choice.params
+            self._fallbacks = self._fallbacks[self._fallbacks.index(choice) :]
+            self._announce(choice, why)
             return
         self._stuck = True
+        by_hand = f", or set now: {' '.join(as_words(choices[0].params))}" if choices else "."
         self._person.alarm(
             f"SAFE GAINS ARE NOT BACK ({why}): {trouble}.\nThe machine may be running on unsafe "
-            "gains. Stop it" + (f", or set now: {' '.join(as_words(safe[0]))}" if safe else ".")
+            f"gains. Stop it{by_hand}"
         )
         raise RigError(f"safe gains could not be put back: {trouble}")
 
-    def _put_back(self, params: Values, why: str) -> None:
-        if self._settings.apply:
-            self._commands.apply(params)
+    def _announce(self, choice: Fallback, why: str) -> None:
+        self._announced, gains = choice, " ".join(as_words(choice.params))
+        caveats = [
+            *choice.caveats,
+            *["the machine may not have taken them"] * (not self._sets_gains),
+        ]
+        if caveats:
+            self._person.say(
+                f"Fallback gains are in place ({why}): {gains}. They are not known to be safe: "
+                f"{'; '.join(caveats)}."
+            )
         else:
+            self._person.say(f"Safe gains are in place ({why}): {gains}")
+
+    def _set(self, params: Values, purpose: str, interrupts: Interrupts | None = None) -> None:
+        """Without `interrupts`, a signal does not cut a command short."""
+        if self._settings.apply:
+            self._commands.apply(params, interrupts)
+            return
+        while True:
             with self._interrupts.allowed():
-                self._person.set_gains(params, f"PUT THESE SAFE GAINS BACK, as {why}")
+                self._person.set_gains(params, purpose)
+            if not (trouble := self._commands.not_in_place(params, interrupts)):
+                return
+            self._person.say(f"The machine does not have those gains: {trouble}.")
+
+
+def _is_bad_news(definition: Definition, result: Result) -> bool:
+    read = {name: value for name, value in result.metrics.items() if isinstance(value, int | float)}
+    return (
+        result.failed
+        or result.aborted
+        or bool(broken_limits(definition, Trial(0, {}, metrics=read)))
+    )
 
 
 _WENT_WRONG = {"violated": "broke a limit", "failed": "failed", "aborted": "was aborted"}

@@ -14,7 +14,7 @@ from safe_tuner.study.errors import InputError
 
 Command = list[str]
 
-_KEYS = ("apply", "trial", "apply_timeout", "trial_timeout", "log", "node")
+_KEYS = ("apply", "read_back", "trial", "apply_timeout", "trial_timeout", "log", "node")
 _APPLY_SECONDS = 60.0
 _ALL_GAINS = "{gains}"
 
@@ -25,6 +25,7 @@ class RigSettings:
 
     folder: Path
     apply: list[Command]
+    read_back: list[Command]
     trial: Command
     apply_timeout: float
     trial_timeout: float
@@ -35,9 +36,6 @@ class RigSettings:
     def from_table(cls, table: Mapping[str, Any], folder: Path, definition: Definition) -> Self:
         for key in table:
             checks.known(key, _KEYS, "key in [rig]:")
-        given = table.get("apply")
-        several = isinstance(given, list) and given and isinstance(given[0], list)
-        listed: list[Any] = [] if given is None else table["apply"] if several else [given]
         if "trial" in table and "trial_timeout" not in table:
             raise InputError("[rig] needs trial_timeout: the seconds after which a trial is ended")
         for key in ("log", "node"):
@@ -45,7 +43,8 @@ class RigSettings:
                 raise InputError(f"{key} in [rig] must be text, not {table[key]!r}")
         settings = cls(
             folder,
-            [_command(entry, "apply", folder) for entry in listed],
+            _commands(table.get("apply"), "apply", folder),
+            _commands(table.get("read_back"), "read_back", folder),
             _command(table["trial"], "trial", folder) if "trial" in table else [],
             checks.positive(table.get("apply_timeout", _APPLY_SECONDS), "apply_timeout"),
             checks.positive(table.get("trial_timeout", 1), "trial_timeout"),
@@ -60,6 +59,8 @@ class RigSettings:
         applying = [word for command in self.apply for word in command]
         used = _placeholders(applying, [*names, "gains"], "apply")
         _placeholders(self.trial, [*names, "gains", "trial", *["log"] * bool(self.log)], "trial")
+        reading = [word for command in self.read_back for word in command]
+        _placeholders(reading, list(definition.contexts), "read_back")
         _placeholders([self.log], ["trial"], "log")
         for word in [*applying, *self.trial] * ("gains" not in definition.inputs):
             if word != _ALL_GAINS and "gains" in _mentioned(word, names):
@@ -99,6 +100,12 @@ def _placeholders(words: list[str], names: list[str], key: str) -> set[str]:
         return {checks.known(name, names, f"placeholder in {key} of [rig]:") for name in found}
     except InputError as error:
         raise InputError(f"{error}. Double the braces to pass them on as they are") from None
+
+
+def _commands(given: Any, key: str, folder: Path) -> list[Command]:
+    several = isinstance(given, list) and given and isinstance(given[0], list)
+    listed = [] if given is None else given if several else [given]
+    return [_command(entry, key, folder) for entry in listed]
 
 
 def _command(given: Any, key: str, folder: Path) -> Command:

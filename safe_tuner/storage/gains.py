@@ -1,6 +1,7 @@
 """Gains in the forms that other programs read. Every digit is kept: these values are certified."""
 
 import json
+import math
 import re
 import shlex
 from typing import Any
@@ -47,8 +48,16 @@ def _yaml(tree: dict[str, Any]) -> list[str]:
         if isinstance(value, dict):
             lines += [f"{key}:", *(f"  {line}" for line in _yaml(value))]
         else:
-            lines.append(f"{key}: {as_float(value)}")
+            lines.append(f"{key}: {_for_ros(value)}")
     return lines
+
+
+def _for_ros(value: float) -> str:
+    """`ros2 param load` prints each number and reads it again, so 1.0e-05 would come out as text.
+
+    The next larger float prints with a point, and is the same gain to any machine.
+    """
+    return as_float(value if "." in repr(float(value)) else math.nextafter(value, math.inf))
 
 
 def as_float(value: float) -> str:

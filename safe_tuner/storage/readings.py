@@ -77,6 +77,11 @@ def split(line: str, names: Collection[str]) -> list[str]:
     return [re.sub(_QUOTED, r"\2", word) for word in words]
 
 
+def truth(value: Any) -> bool | None:
+    """None if it is neither yes nor no."""
+    return _TRUTH.get(str(value).lower().removesuffix(".0"))
+
+
 def _once_each(entries: list[tuple[str, Any]]) -> dict[str, Any]:
     found = {}
     for name, value in entries:
@@ -91,7 +96,7 @@ def _result(given: Mapping[str, Any], metrics: Collection[str], is_text: bool) -
     for name, value in given.items():
         role = "" if name in metrics else name.lower()
         if role in _FLAGS:
-            said = _TRUTH.get(str(value).lower().removesuffix(".0"))
+            said = truth(value)
             if said is None:
                 raise InputError(f"{name!r} must be true or false, not {value!r}")
             setattr(result, role, said or getattr(result, role))

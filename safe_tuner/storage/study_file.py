@@ -17,7 +17,7 @@ from safe_tuner.storage.record import Event, Record
 from safe_tuner.study.changes import Change, as_first_declared
 from safe_tuner.study.document import Document, differences
 from safe_tuner.study.errors import InputError, StorageError
-from safe_tuner.study.trial import Log, Prediction, Traces, Trial, as_entry
+from safe_tuner.study.trial import Log, Traces, Trial, as_entry, from_entry
 
 FILE_NAME = "study.sqlite"
 FORMAT_VERSION = 3
@@ -41,7 +41,7 @@ class StudyFile(Record):
         """Open the study. With a definition, create it or check that it is the same."""
         super().__init__()
         self.path = Path(directory).absolute() / FILE_NAME
-        self._events_read = 0
+        self._events_read, self._commits_at_once = 0, True
         self._connection: sqlite3.Connection | None = None
         if definition is not None:
             self._create(definition)
@@ -79,6 +79,21 @@ class StudyFile(Record):
             self._read_events(connection)
             yield
 
+    @contextmanager
+    def all_or_none(self) -> Iterator[None]:
+        """As `changing`, for any number of writes. Memory goes back with the file if one fails."""
+        with self._lock:
+            before = vars(self) | {"_logs": dict(self._logs)}
+            self._commits_at_once = False
+            try:
+                with self.changing():
+                    yield
+            except BaseException:
+                vars(self).update(before, revision=self.revision + 1)
+                raise
+            finally:
+                self._commits_at_once = True
+
     def write(
         self, events: Sequence[Event], traces: Traces | None = None, log: Log | None = None
     ) -> None:
@@ -104,7 +119,8 @@ class StudyFile(Record):
             if self.path.stat().st_size > 0.95 * MAX_BYTES and (traces or log):
                 raise StorageError(f"{self.path} is full; tell the metrics without signals")
             # Memory follows the file, so it never holds what a failed commit lost.
-            connection.commit()
+            if self._commits_at_once:
+                connection.commit()
             self._read_events(connection)
 
     def traces(self, number: int) -> Traces | None:
@@ -170,11 +186,7 @@ class StudyFile(Record):
             if event != self._events_read + len(events) + 1:
                 raise self._damaged("an entry is missing")
             fields = json.loads(self._checked(body, checksum))
-            if "change" in fields:
-                events.append(Change(**fields["change"]))
-                continue
-            predicted = {name: Prediction(*ends) for name, ends in fields["predicted"].items()}
-            events.append(Trial(**fields | {"predicted": predicted}))
+            events.append(Change(**fields["change"]) if "change" in fields else from_entry(fields))
         if events:
             self._apply(events)
             self._events_read += len(events)

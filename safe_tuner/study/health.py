@@ -55,6 +55,16 @@ def unsafe_start(evidence: Evidence, context: Values) -> tuple[str, list[Trial]]
     return None
 
 
+def soundest_starts(evidence: Evidence, context: Values) -> list[Values]:
+    """First those that never went wrong, and last those that did the last time."""
+
+    def badness(start: Values) -> tuple[bool, bool]:
+        mishaps = [trial.status != "safe" for trial in evidence.visits(start, context)]
+        return any(mishaps[-1:]), any(mishaps)
+
+    return sorted(evidence.definition.starts_in(context), key=badness)
+
+
 def start_due(
     evidence: Evidence,
     context: Values,

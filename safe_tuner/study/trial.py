@@ -181,6 +181,12 @@ def as_entry(trial: Trial) -> dict[str, Any]:
     return {"gains" if k == "information" else k: value for k, value in fields.items()}
 
 
+def from_entry(entry: dict[str, Any]) -> Trial:
+    predicted = {name: Prediction(*ends) for name, ends in entry["predicted"].items()}
+    fields: dict[str, Any] = entry | {"predicted": predicted}
+    return Trial(**fields)
+
+
 @accepts_gains
 @dataclass(frozen=True)
 class Best(Trial):

@@ -1,7 +1,7 @@
 """From a trial's recording to its metrics, and to the log that the study keeps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from statistics import median
@@ -14,15 +14,22 @@ from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Log, Measurement, Trial
 
 _TOO_SHORT = 0.25  # of the earlier logs' duration
+LATEST_LOGS = 5  # with which a new one is compared
 _MOST_EXPERIMENTS = 20  # the latest, with which a new log is compared
 
 
 def with_log(
-    definition: Definition, measurement: Measurement, given: Any, log: Any, record: Record
+    definition: Definition,
+    measurement: Measurement,
+    given: Any,
+    log: Any,
+    record: Record,
+    beside: Sequence[float] = (),
 ) -> tuple[Measurement, Log | None, list[str]]:
     """The measurement with the log's metrics, the log to store, and what had to be mended.
 
     `given` is what the user passed as metrics: a rollout's result brings its episodes along.
+    `beside` holds the durations of logs that come in together with this one.
     """
     reader = _reader(definition)
     trajectories = getattr(given, "trajectories", None)
@@ -41,7 +48,12 @@ def with_log(
         return measurement, None, [f"its log is left out: {error}"]
     if log is not None:
         if not (measurement.failed or measurement.aborted):
-            notes += _length_notes(reader, stored, record, metrics.keys() <= measurement.keys())
+            earlier = _durations(reader, record)
+            all_told = metrics.keys() <= measurement.keys()
+            short = shortness(reader.traces(stored)["time"][-1], earlier, beside, all_told)
+            notes += [f"{short}, so it counts only as far as the twin can predict the rest"] * bool(
+                short
+            )
         measurement = computed(metrics) | measurement
         measurement.traces = measurement.traces or reader.traces(stored)
     return measurement, stored or None, notes
@@ -65,20 +77,39 @@ def _reader(definition: Definition) -> Any:
     return next((twin for twin in definition.twins.values() if hasattr(twin, "read")), None)
 
 
-def _length_notes(reader: Any, stored: Log, record: Record, all_told: bool) -> list[str]:
-    """A short log may have been cut off before its peak."""
+def _durations(reader: Any, record: Record) -> list[float]:
     logs = (record.log(trial.number) for trial in reversed(record.trusted) if not trial.failed)
-    lengths = [reader.traces(log)["time"][-1] for log in islice(filter(None, logs), 5)]
-    length = reader.traces(stored)["time"][-1]
-    if not lengths or length >= SHORT_LOG * median(lengths):
-        return []
-    words = f"the log lasts {length:.4g} s, and the earlier ones {median(lengths):.4g} s"
-    if length < _TOO_SHORT * min(lengths) and not all_told:
+    return [reader.traces(log)["time"][-1] for log in islice(filter(None, logs), LATEST_LOGS)]
+
+
+def shortness(
+    duration: float, earlier: Sequence[float], beside: Sequence[float], all_told: bool
+) -> str:
+    """Words for a log that may have been cut off before its peak. A very short one is refused."""
+    others, which = [*earlier, *beside], "others" if beside else "earlier ones"
+    if not others or duration >= SHORT_LOG * median(others):
+        return ""
+    words = f"the log lasts {duration:.4g} s, and the {which} {median(others):.4g} s"
+    if duration < _TOO_SHORT * min(others) and not all_told:
         raise InputError(
             f"{words}, so its metrics would look too good. Give the whole log, or tell the trial "
             "as aborted if it was cut short"
         )
-    return [f"{words}, so it counts only as far as the twin can predict the rest"]
+    return words
+
+
+def unmoved_gains(
+    definition: Definition, trial: Trial, log: Log | None, record: Record
+) -> tuple[Trial, list[str]] | None:
+    """An earlier trial, and the gains that should differ from its own and act just the same."""
+    reader = _reader(definition)
+    if not (reader and log):
+        return None
+    earlier = [t for t in reversed(record.trusted) if t.params != trial.params and not t.failed]
+    logged = [(t, theirs) for t in earlier[:LATEST_LOGS] if (theirs := record.log(t.number))]
+    found = reader._unmoved_gains((trial.params, log), [(t.params, theirs) for t, theirs in logged])
+    pairs = [(other, names) for (other, _), names in zip(logged, found, strict=True) if names]
+    return max(pairs, key=lambda pair: len(pair[1]), default=None)
 
 
 def computed(metrics: Mapping[str, float]) -> Measurement:

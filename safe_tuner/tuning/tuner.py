@@ -208,6 +208,11 @@ class Tuner:
         measurement, stored, mended = with_log(
             self._definition, measurement, metrics, log, self._record
         )
+        return self._announce(self._store_told(trial, measurement, stored), mended)
+
+    def _store_told(
+        self, trial: Trial | int, measurement: Measurement, stored: Log | None
+    ) -> Trial:
         with self._record.changing():
             asked = self._find(trial)
             if asked.status == "withdrawn":
@@ -222,7 +227,7 @@ class Tuner:
             told = with_experiment(self._definition, told, stored, self._record)
             told = judged(self._definition, told, stored, self._current)
             self._record.write([told], outcome.checked_traces(measurement.traces), stored)
-        return self._announce(told, mended)
+        return told
 
     def add(
         self,
@@ -254,9 +259,9 @@ class Tuner:
             self._definition, measurement, metrics, log, self._record
         )
         added = outcome.unproposed(self._definition, params, context, measurement)
-        return self._add(added, measurement, stored, mended)
+        return self._announce(self._store_added(added, measurement, stored), mended)
 
-    def _add(self, added: Trial, result: Measurement, log: Log | None, mended: list[str]) -> Trial:
+    def _store_added(self, added: Trial, result: Measurement, log: Log | None) -> Trial:
         with self._record.changing():
             self._check_room(1)
             # Another process may have amended the study meanwhile.
@@ -270,7 +275,7 @@ class Tuner:
                 added = replace(added, predicted=predicted)
                 added = judged(self._definition, added, log, self._current)
             self._record.write([added], outcome.checked_traces(result.traces), log)
-        return self._announce(added, mended)
+        return added
 
     def withdraw(self, trial: Trial | int, note: str = "") -> Trial:
         """Take back a mistaken result. It stays in `history`, and no model uses it.

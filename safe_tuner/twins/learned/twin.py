@@ -21,6 +21,7 @@ from safe_tuner.study.errors import InputError
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, Situation
 from safe_tuner.study.variables import Limit
 from safe_tuner.twins.learned import description, from_rollout
+from safe_tuner.twins.learned.acting_gains import Ran, unmoved_gains
 from safe_tuner.twins.learned.declaration import REDUCTIONS, WHOLE, Declaration
 from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.episode import (
@@ -184,6 +185,10 @@ class LearnedTwin:
         read = {n for metric in declaration.metrics.values() for n in signals_of(metric)}
         read |= {*declaration.columns.values(), *declaration.observation}
         return same_experiment(first, second, inputs, (read or shared) & shared - inputs)
+
+    def _unmoved_gains(self, new: Ran, earlier: Sequence[Ran]) -> list[list[str]]:
+        with quietly():
+            return unmoved_gains(self._declaration, new, earlier)
 
     def forecast(self, situation: Situation) -> Forecast:
         """What `fit` gives for a study's trials, unless their logs belie their metrics.
