@@ -162,7 +162,14 @@ class AnyOrder(RuleBasedStateMachine):
     def only_certified_gains_are_recommended(self):
         if self.stopped():
             return
-        self.assert_certified(self.tuner.safe_params())
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            self.assert_certified(fallback := self.tuner.safe_params())
+        went_wrong = any(
+            at == fallback and (outcome in ("failed", "aborted") or metrics["load"] > self.limit)
+            for at, metrics, outcome in self.trusted()
+        )
+        assert went_wrong == any("went wrong" in str(warning.message) for warning in said)
         with suppress(NothingCertified):
             best = self.tuner.best()
             self.assert_certified(best.params)

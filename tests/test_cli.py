@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -218,7 +219,8 @@ def test_a_ros_parameter_file_holds_every_gain_as_a_float(cli):
     tuner = awkward_study()
     written = yaml.safe_load(cli("ask", "study", "--format", "ros2").out)
     flat = {name: value for name, value in AWKWARD.items() if not name.startswith("gains.")}
-    nested = {"gains": {"elbow": {"p": 4.0, "i": 1e-05}, "on": 1e16}} | flat
+    small, large = (math.nextafter(value, math.inf) for value in (1e-05, 1e16))
+    nested = {"gains": {"elbow": {"p": 4.0, "i": small}, "on": large}} | flat
     assert repr(written) == repr({"/**": {"ros__parameters": nested}})
 
     tuner.tell(1, {"cost": 1})

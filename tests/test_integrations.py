@@ -232,3 +232,53 @@ def test_a_stopped_study_hands_optuna_no_more_gains(optuna):
         study.optimize(objective, n_trials=5)
     assert ran == [0.2, 0.2]
     assert len(study.sampler.tuner(study).trials) == 2
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("pruner", ["MedianPruner", "HyperbandPruner"])
+def test_a_sampler_that_is_resumed_at_every_trial_is_an_unbroken_one(
+    optuna, tmp_path, pruner, stored
+):
+    def troubled(trial):
+        value = objective(trial)
+        trial.report(0.0, 1)
+        trial.should_prune()
+        if trial.number == 4:
+            raise OSError("drive fault")
+        return value
+
+    def opened(storage, **options):
+        made = getattr(optuna.pruners, pruner)(
+            **{"max_resource": 27} if pruner == "HyperbandPruner" else {}
+        )
+        study = optuna.create_study(
+            storage=storage,
+            study_name="s",
+            sampler=sampler(optuna, **options),
+            pruner=made,
+            load_if_exists=True,
+        )
+        if study.trials:
+            made.prune(study, study.trials[-1])  # Hyperband now hands out single brackets.
+        return study
+
+    unbroken, storage = opened(None), optuna.storages.InMemoryStorage()
+    unbroken.optimize(troubled, n_trials=8, catch=OSError)
+    for _ in range(8):
+        resumed = opened(storage, directory=tmp_path if stored else None)
+        resumed.optimize(troubled, n_trials=1, catch=OSError)
+    expected = unbroken.sampler.tuner(unbroken).history
+    assert "has changed" in expected[5].why
+    assert resumed.sampler.tuner(resumed).history == expected
+
+
+def test_earlier_data_is_skipped_only_where_the_readings_are_the_same(tmp_path):
+    pandas = pytest.importorskip("pandas")
+    rows = [START | bowl.measure(START), {"a": 0.3, "b": 0.3, "cost": None, "load": None}]
+    generator(directory=tmp_path).ingest(rows)
+    resumed = generator(directory=tmp_path)
+    rows += [rows[0] | {"load": 1.5}, rows[0] | {"a": 7}, rows[0]]
+    with pytest.raises(InputError, match="'a'"):
+        resumed.add_data(pandas.DataFrame(rows[::-1]))
+    statuses = [trial.status for trial in resumed.tuner.trials]
+    assert statuses == ["safe", "failed", "violated", "safe"]

@@ -363,6 +363,21 @@ def test_ulog_files(tmp_path, capsys):
     assert_refused_when_cut(file, table)
     assert capsys.readouterr().out == ""
 
+    def with_dropout(milliseconds):  # after the sample at 5 s
+        file.write_bytes(
+            b"".join([*parts[:46], message("O", pack("<H", milliseconds)), *parts[46:]])
+        )
+
+    with_dropout(1500)
+    with pytest.raises(InputError, match=r"dropped 1\.5 s at 5 s"):
+        read_log(file, table)
+    assert_same(read_log(file, table, window=(0, 4)), part(0, 17))
+    with pytest.warns(UserWarning, match=r"dropped 1\.5 s"):
+        read_log(file, table | {"max_gap": 2})
+    with_dropout(30)
+    with pytest.warns(UserWarning, match=r"dropped 0\.03 s"):
+        assert_same(read_log(file, table))
+
 
 @pytest.mark.parametrize(
     ("content", "module", "extra"),
@@ -393,3 +408,86 @@ def test_a_manifest_gives_each_recording_with_its_gains(tmp_path):
         manifest.write_text(text + row)
         with pytest.raises(InputError, match=f"row 4: .*{message}.*Nothing was imported"):
             read_manifest(Path(manifest), definition, TABLE)
+
+
+@pytest.mark.parametrize("hold", [False, True])
+def test_resampling_keeps_the_highest_and_the_lowest_sample(read, hold):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        values, period = rng.normal(size=rng.integers(40, 80)), float(rng.choice([2.5, 4, 7]))
+        first = rng.choice([0, len(values) - 2, rng.integers(len(values) - 1)])
+        values[first : first + 2] = rng.permutation([9.0, -9.0])
+        text = "t,y\n" + "".join(f"{t},{y:.3f}\n" for t, y in enumerate(values))
+        signals = {"y": {"channel": "y", "hold": hold}}
+        log = read(text, action=None, signals=signals, period=period)
+        assert (log["y"].min(), log["y"].max()) == (-9, 9)
+        assert abs(log["time"][log["y"].argmax()] - values.argmax()) <= 2 * period
+
+
+def test_a_gap_that_is_allowed_is_still_named(read):
+    text = "t,y\n" + "".join(f"{t},1\n" for t in range(400) if not 100 < t < 115)
+    with pytest.warns(UserWarning, match="'y' has no samples from 100 s to 115 s"):
+        assert len(read(text, action=None, signals={"y": "y"})["y"]) == 400
+
+
+@pytest.mark.parametrize(
+    ("heading", "seconds"),
+    [
+        ("seconds_of_day", 1),
+        ("SecondsOfDay", 1),
+        ("time of day (s)", 1),
+        ("time_of_day", 1),
+        ("ms_of_the_day", 1e-3),
+        ("minute_of_hour", 60),
+        ("time_since_start_ms", 1e-3),
+        ("day_time [ms]", 1e-3),
+        ("t1_ms", 1e-3),
+        ("time (1 ms)", 1e-3),
+        ("time_days", 86400),
+        ("day_seconds", None),
+        ("DayTime", None),
+        ("time_10ms", None),
+        ("ticks (0.1 s)", None),
+    ],
+)
+def test_a_heading_gives_the_right_unit_or_none(read, heading, seconds):
+    text = csv(lambda t: f"{1000 + 4 * t:g}", heading)
+    if seconds:
+        assert read(text, time=heading)["time"][1] == pytest.approx(seconds)
+    else:
+        with pytest.raises(InputError, match="set time_unit"):
+            read(text, time=heading)
+
+
+@pytest.mark.parametrize("row", ["{k},{y},5", "12:00:{k:02},{k},OK", "0;{k};{y}"])
+@pytest.mark.parametrize("name", ["2", "3"])
+def test_no_row_of_samples_is_taken_for_the_headings(read, row, name):
+    text = "".join(row.format(k=k, y=20 + k / 2) + "\n" for k in range(40))
+    with pytest.raises(InputError, match="without quotes"):
+        read(text, time=None, action=None, period=1, signals={"y": name})
+
+
+@pytest.mark.parametrize("header", ["t,2,1", "0,2,x", ",2,3"])
+def test_a_number_can_be_a_heading(read, header):
+    text = f"{header}\n" + "".join(f"{k},{20 + k},7\n" for k in range(40))
+    log = read(text, time=None, action=None, period=1, signals={"y": "2"})
+    assert list(log["y"]) == list(range(20, 60))
+
+
+def test_a_matlab_structure_with_one_element_may_be_indexed_and_its_name_is_no_unit(tmp_path):
+    savemat(tmp_path / "a.mat", {"h": {"time": T, "signals": {"values": PV}}})
+    log = read_log(tmp_path / "a.mat", {"time": "h.time", "signals": {"y": "h.signals(1).values"}})
+    assert_same(log, {"time": T, "y": PV})
+
+
+def test_one_file_of_a_bag_is_read_only_if_it_is_all_of_it(tmp_path):
+    write_bag(tmp_path / "bag", "sqlite3")
+    file, metadata = tmp_path / "bag" / "bag.db3", tmp_path / "bag" / "metadata.yaml"
+    assert_same(read_log(file, ROS))
+    listed = r"( *- )bag\.db3\n"
+    metadata.write_text(re.sub(listed, r"\g<0>\1bag_1.db3\n", metadata.read_text()))
+    with pytest.raises(InputError, match="one of the 2 files of a split bag"):
+        read_log(file, ROS)
+    metadata.unlink()
+    with pytest.raises(InputError, match="recorder was killed"):
+        read_log(file.rename(file.with_name("bag_0.db3")), ROS)

@@ -298,7 +298,8 @@ def test_no_shell_sees_an_argument_and_logs_are_handed_on(cli, monkeypatch):
     assert logs == [Path("bench/run 1.csv").absolute()]
     assert json.loads(Path("bench/a").read_text()) == ["P gain=1e-05", "$(id); {data: 1.0e-05} {x}"]
     [file] = json.loads(Path("bench/b").read_text())
-    assert yaml.safe_load(Path(file).read_text()) == {"/arm": {"ros__parameters": {"P gain": 1e-5}}}
+    gains = pytest.approx({"P gain": 1e-5}, rel=1e-15, abs=0)
+    assert yaml.safe_load(Path(file).read_text()) == {"/arm": {"ros__parameters": gains}}
 
 
 @pytest.mark.parametrize(

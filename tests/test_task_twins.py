@@ -139,3 +139,41 @@ def test_a_simulator_and_an_earlier_study_serve_the_verbs(cli):
         assert "runs no more" not in asked.err
         cli("tell", "study", json.dumps(bowl.measure(json.loads(asked.out)["params"])))
     assert set(Tuner.load("study").trials[-1].forecasts) == {"simulator", "earlier study"}
+
+
+def test_no_verb_runs_code_that_only_the_study_names(cli):
+    simulator = '[twin]\nuse = "simulator"\nmeasure = "bowl:measure"\nbudget = 10\nworkers = 0'
+    Path("task.toml").write_text(f'measure = "bowl:measure"\n{bowl.TOML}{simulator}')
+    cli("init", "study", "task.toml")
+    Path("stranger.py").write_text("open('ran', 'w')")
+    StudyFile("study").keep("simulation", {"measure": "stranger:measure"})
+    assert "runs no more" not in cli("ask", "study").err
+    assert not Path("ran").exists()
+
+
+def test_a_task_file_that_came_inside_a_study_is_run_only_once_it_is_given(cli):
+    Path("own").mkdir()
+    code = "open('ran', 'w')\ndef top(trajectory): return trajectory['output'].max()"
+    Path("own/packed.py").write_text(code)
+    task = heater.TOML.replace('{ use = "peak", signal = "output" }', '"packed:top"')
+    Path("own/task.toml").write_text(task)
+    cli("init", "own", "own/task.toml")
+    assert "going on without" not in cli("ask", "own").err
+    shutil.copytree("own", "sent")
+    Path("ran").unlink()
+    del sys.modules["packed"]
+    log, [origin] = heater.record("one.csv", 1, 0.1), StudyFile("sent").series("task {}")
+    Path("beside").mkdir()
+    shutil.copy("own/task.toml", "beside"), shutil.copy("own/packed.py", "beside")
+    paths = [
+        Path("sent/task.toml").absolute(),
+        "beside/task.toml",
+        "/proc/self/cwd/beside/task.toml",
+    ]
+    for number, path in enumerate(paths, 2):
+        StudyFile("sent").keep(f"task {number}", origin | {"path": str(path)})
+        assert "give it to `safe-tuner init` again" in cli("ask", "sent").err
+        cli("tell", "sent", "--log", log, status=2)
+    assert not Path("ran").exists()
+    cli("init", "sent", "sent/task.toml")
+    assert "safe" in cli("tell", "sent", "--log", log).out and Path("ran").exists()

@@ -1,14 +1,24 @@
 import io
+import itertools
 import json
+import os
 import shutil
+import signal
+import sqlite3
 import sys
+from contextlib import closing
 from pathlib import Path
 
+import bowl
 import heater
 import numpy as np
 import pytest
 
 from safe_tuner import Tuner
+from safe_tuner.cli.main import main
+from safe_tuner.study.twin import NoForecast
+from safe_tuner.twins import LearnedTwin
+from safe_tuner.watch.board import Board
 
 QUIET = ("--no-report", "--no-tensorboard")
 
@@ -126,3 +136,85 @@ def test_old_recordings_come_in_bulk_and_only_once(cli):
     tuner.withdraw(2)
     assert "already holds" in cli("import-logs", "study", "old.csv", status=2).err
     assert "stands down" not in cli("ask", "study").err
+
+
+def manifest(lengths):
+    rows = ["log,kp,ki"]
+    for index, length in enumerate(lengths):
+        file = heater.record(f"{index}.csv", 1 + index, 0.1)
+        file.write_text("".join(file.read_text().splitlines(True)[: length + 1]))
+        rows.append(f"{file},{1 + index},0.1")
+    Path("old.csv").write_text("\n".join(rows))
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-twin"]])
+def test_a_log_that_is_short_among_the_others_is_refused_or_named(cli, flags):
+    Path("task.toml").write_text(heater.TOML)
+    cli("init", "study", "task.toml", *flags)
+    manifest([25, 150, 150])
+    assert "row 2: the log lasts 4.8 s" in cli("import-logs", "study", "old.csv", status=2).err
+    manifest([80, 150, 150])
+    assert "in row 2, the log lasts 15.8 s" in cli("import-logs", "study", "old.csv").err
+    file = heater.record("short.csv", **heater.asked(cli)["params"])
+    file.write_text("".join(file.read_text().splitlines(True)[:91]))
+    assert "the log lasts 17.8 s" in cli("tell", "study", "--log", file).err
+
+
+def killed_at(statement, *words):
+    """Whether the verb got as far as that statement of SQL."""
+    if child := os.fork():
+        return os.waitpid(child, 0)[1] == signal.SIGKILL
+    connect, count = sqlite3.connect, itertools.count()
+
+    def watched(*given, **named):
+        connection, writing = connect(*given, **named), []
+
+        def watch(sql):  # A transaction that only reads has one moment that matters.
+            writing.extend(["BEGIN IMMEDIATE"] * (sql == "BEGIN IMMEDIATE"))
+            if (writing or sql.startswith("BEGIN")) and next(count) == statement:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        connection.set_trace_callback(watch)
+        return connection
+
+    sqlite3.connect = watched
+    os._exit(main(list(words)))
+
+
+def contents(study):
+    with closing(sqlite3.connect(f"{study}/study.sqlite")) as file:
+        tables = ("events", "documents", "logs")
+        return [file.execute(f"SELECT * FROM {table}").fetchall() for table in tables]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+@pytest.mark.parametrize("words", [("tell", "--log", "0.csv"), ("import-logs", "old.csv")])
+def test_a_kill_at_any_statement_stores_all_or_nothing(cli, monkeypatch, words):
+    monkeypatch.setattr(Board, "told", lambda *_, **__: None)
+    monkeypatch.setattr(LearnedTwin, "forecast", lambda *_: NoForecast({"*": "to save time"}))
+    Path("task.toml").write_text(heater.TOML)
+    cli("init", "before", "task.toml")
+    if words[0] == "tell":
+        cli("ask", "before")
+    manifest([150, 150])
+    shutil.copytree("before", "after")
+    cli(words[0], "after", *words[1:])
+    outcomes, states = [], [contents("before"), contents("after")]
+    for statement in itertools.count():
+        shutil.copytree("before", study := f"killed-{statement}")
+        was_killed = killed_at(statement, words[0], study, *words[1:])
+        outcomes.append(states.index(contents(study)))
+        if not was_killed:
+            break
+    assert outcomes == sorted(outcomes) and outcomes.count(0) > 10 and outcomes[-1] == 1
+
+
+def test_an_import_that_fails_half_way_leaves_the_study_as_it_was_in_memory_too(tmp_path):
+    tuner = bowl.tuner(3, directory=tmp_path)
+    before = tuner.history, tuner.best()
+    with pytest.raises(KeyboardInterrupt), tuner._record.all_or_none():
+        tuner.add({"a": 0.3, "b": 0.3}, bowl.measure({"a": 0.3, "b": 0.3}))
+        assert len(tuner.trials) == 4
+        raise KeyboardInterrupt
+    assert (tuner.history, tuner.best()) == before
+    assert tuner.ask() == bowl.tuner(3).ask()
