@@ -19,7 +19,7 @@ from pathlib import Path
 import heater
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
@@ -206,6 +206,7 @@ TestWithTwinAndRig = WithTwinAndRig.TestCase
 TestWithTwinAndRig.settings = settings(
     max_examples=int(os.environ.get("SAFE_TUNER_EXAMPLES", 6)),
     stateful_step_count=8,
+    phases=[Phase.generate],  # To shrink a failure would take many minutes.
     derandomize=True,
     database=None,
     deadline=None,

@@ -34,7 +34,9 @@ def recommended(tuner: Tuner, context: Values, cautious: bool = False) -> list[F
 def starts_alone(tuner: Tuner, context: Values) -> list[Fallback]:
     """For a study that recommends nothing. It takes no model."""
     starts = health.soundest_starts(Evidence(tuner._definition, tuner._record.trusted), context)
-    return [Fallback(start, ("the study vouches for no gains",)) for start in starts]
+    unchecked = (f"the limit on {name} is not checked" for name in tuner._definition.margins)
+    caveats = ("the study vouches for no gains", *unchecked)
+    return [Fallback(start, caveats) for start in starts]
 
 
 def during(trial: Trial, fallbacks: list[Fallback]) -> list[Fallback]:
