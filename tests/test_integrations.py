@@ -282,3 +282,16 @@ def test_earlier_data_is_skipped_only_where_the_readings_are_the_same(tmp_path):
         resumed.add_data(pandas.DataFrame(rows[::-1]))
     statuses = [trial.status for trial in resumed.tuner.trials]
     assert statuses == ["safe", "failed", "violated", "safe"]
+
+
+def test_a_trial_that_broke_a_limit_and_never_ended_is_not_given_again(optuna):
+    study = optuna.create_study(sampler=sampler(optuna))
+    study.optimize(objective, n_trials=4)
+    cut = study.ask()
+    for name in "ab":
+        cut.suggest_float(name, 0, 1)
+    cut.set_constraint("load", 3.0)
+    study.sampler = sampler(optuna)
+    study.optimize(objective, n_trials=3)
+    assert cut.params not in [trial.params for trial in study.trials[5:]]
+    assert [t.status for t in study.sampler.tuner(study).trials].count("aborted") == 1

@@ -444,6 +444,9 @@ def test_a_gap_that_is_allowed_is_still_named(read):
         ("t1_ms", 1e-3),
         ("time (1 ms)", 1e-3),
         ("time_days", 86400),
+        ("TIMEMS", 1e-3),
+        ("Time x10ms", None),
+        ("Time [samples]", None),
         ("day_seconds", None),
         ("DayTime", None),
         ("time_10ms", None),
@@ -491,3 +494,29 @@ def test_one_file_of_a_bag_is_read_only_if_it_is_all_of_it(tmp_path):
     metadata.unlink()
     with pytest.raises(InputError, match="recorder was killed"):
         read_log(file.rename(file.with_name("bag_0.db3")), ROS)
+
+
+@pytest.mark.parametrize(("top", "time"), [("# t_ms,y", 1), ("t,y\n#ms,V", "t"), ("# t_ms y", 1)])
+def test_the_unit_is_found_in_a_comment_above_the_samples(read, top, time):
+    text = top + "".join(f"\n{k}{',' if ',' in top else ' '}7" for k in range(30)) + "\n"
+    log = read(text, time=time, action=None, signals={"y": 2 if time == 1 else "y"})
+    assert log["time"][1] == 1e-3
+
+
+@pytest.mark.parametrize(
+    ("late", "rows"), [("u", range(20)), ("y", range(4)), ("y", range(96, 100))]
+)
+def test_no_peak_is_cut_off_because_another_channel_is_missing(read, late, rows):
+    def text(peak):
+        lines = ["t,y,i,u"]
+        for k in range(100):
+            cells = {"y": k / 100, "i": peak if k == rows[2] else k % 2, "u": 1}
+            cells |= {late: ""} if k in rows else {}
+            lines.append(",".join(map(str, [k, *cells.values()])))
+        return "\n".join([*lines, ""])
+
+    channels = {"action": "u", "signals": {"i": "i"} | ({"y": "y"} if late == "y" else {})}
+    assert len(read(text(1), **channels)["i"]) == 100 - len(rows)
+    with pytest.raises(InputError, match=f"'i' reaches 50 at {rows[2]} s"):
+        read(text(50), **channels)
+    assert read(text(50), {"window": (30, 90)}, **channels)["i"].max() == 1

@@ -236,3 +236,15 @@ def test_it_takes_a_change_of_a_tenth_to_stop_a_study(change, stops, exact):
             tuner.ask()
     else:
         assert tuner.ask().reason != "start"
+
+
+def test_a_machine_that_changes_under_the_best_gains_puts_their_margins_in_doubt():
+    def changed(gains):
+        return oven(gains, valve=lambda u: 20 + 2.5 * (u - 20))
+
+    tuner = study(limits={"overshoot": AtMost(0.9), "phase_margin": AtLeast(55)})
+    tune(tuner, 4)
+    tune(tuner, 1, changed)
+    assert "does not explain the latest log, that of trial 5" in said_by(tuner.safe_params)[1]
+    tune(tuner, 1, changed)
+    assert tuner.safe_params() == START == tuner.ask().params

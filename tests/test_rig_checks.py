@@ -50,6 +50,8 @@ def first_trial(cli, output, status=0, encoding="utf-8"):
         '{"failed": true}\n{"cost": 1, "load": 0.5}',
         "{'failed': True}\ncost=1 load=0.5",
         "cost=1 load=0.5\nfailed",
+        "FAILED: overcurrent trip\ncost=1 load=0.5",
+        "Trial 1 failed - no brake\ncost=1 load=0.5",
         pytest.param("failed=true\n" + "homing\n" * 160_000 + "cost=1 load=0.5", id="long ago"),
     ],
 )
@@ -73,6 +75,7 @@ def test_a_failure_counts_on_standard_error_in_utf_16_and_with_unusable_metrics(
     "output",
     [
         "0 failed, homing_failed=true, packets failed: 3\nfailed=false cost=1 load=0.5",
+        "Failed to connect, retrying\nfailed: none\nt=0.1 load=7\ncost=1 load=0.5",
         "step 1: cost=9\ncost=7\ncost=1 load=0.5",
     ],
 )
@@ -85,11 +88,11 @@ def test_other_talk_is_no_failure(cli, output):
     "output",
     [
         "failed=maybe\ncost=1 load=0.5",
-        "hottest=1,9",
-        "hottest = 1.9 K\nerror=3",
-        "hottest=1.9\nDone.",
-        '{"hottest": 1.9}\nDone.',
-        "hottest: 1.9",
+        "hottest=1,1",
+        "hottest = 1.1 K\nerror=3",
+        "hottest=1.1\nDone.",
+        '{"hottest": 1.1}\nDone.',
+        "hottest: 1.1",
     ],
 )
 def test_a_result_that_cannot_be_read_leaves_the_trial_open_though_the_log_would_do(cli, output):
@@ -100,6 +103,20 @@ def test_a_result_that_cannot_be_read_leaves_the_trial_open_though_the_log_would
     assert not Tuner.load("study").trials
     cli(*RUN, 1, status=1)
     assert Path("study/rig/trial-1.1.out").read_text() == output
+    assert Path("study/rig/trial-1.1.log.csv").read_text() == Path("one.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    "output", ["cost=0 load=9\nretrying\ncost=0 load=0.5", "cost=0 load=9\nDone.", "load=9 cost=?"]
+)
+def test_a_violation_counts_though_its_trial_stays_open(cli, output):
+    tuner = bowl.tuner(3, directory="study")
+    Path("output").write_text(output)
+    rig("cat output")
+    assert "load=9 breaks a limit, and is kept as trial 5" in cli(*RUN, 4, status=1).err
+    asked, kept = tuner.history[3:]
+    assert (asked.status, kept.params, kept.metrics) == ("open", asked.params, {"load": 9})
+    assert not tuner.is_safe(asked.params)
 
 
 def test_what_a_trial_printed_before_its_time_ran_out_is_kept(cli, monkeypatch):
@@ -140,6 +157,8 @@ def test_an_apply_command_that_sets_nothing_is_found_out(cli):
     rig(trial, apply='echo "$@" > drive', read_back=["cat", "drive"])
     cli(*RUN, 4)
     assert len(tuner.trials) == 4
+    assert "in steps of 0.1" in cli("amend", "study", "--range", "a=::0.1").out
+    assert round(tuner.ask().params["a"], 9) in (0.1, 0.2, 0.3)
 
 
 @pytest.mark.parametrize("value", [1e-5, -2e-7, 1e16, 1.5e-5, 4.0, 0.0])
@@ -156,7 +175,9 @@ def test_a_log_of_the_old_gains_ends_the_run(cli):
     trial = "n=$(ls study/rig/trial-*.out | wc -l); head -n $((152 - n)) old.csv > log.csv"
     rig(trial, task=heater.TOML, log="log.csv")
     err = cli(*RUN, 4, status=1).err
-    assert "does not show the gains of trial 2" in err and "as in trial 1" in err
+    assert (
+        "does not show the gains of trial 2" in err and "no change in kp, ki since trial 1" in err
+    )
     assert "Safe gains are in place" not in err and "Check which gains it runs on" in err
     assert len(Tuner.load("study").trials) == 1
 

@@ -218,3 +218,11 @@ def test_an_import_that_fails_half_way_leaves_the_study_as_it_was_in_memory_too(
         raise KeyboardInterrupt
     assert (tuner.history, tuner.best()) == before
     assert tuner.ask() == bowl.tuner(3).ask()
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-twin"]])
+def test_a_told_metric_that_hides_a_violation_in_the_log_is_named(cli, flags):
+    gains = begin(cli, *flags, task=heater.TOML.replace("at_most = 1.2", "at_most = 0.5"))
+    told = cli("tell", "study", "--log", heater.record("one.csv", **gains), "hottest=0.4")
+    truth = heater.metrics(**gains)["hottest"]
+    assert f"hottest is taken as told, 0.4, but its log gives {truth:.6g}" in told.err

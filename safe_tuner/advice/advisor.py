@@ -88,7 +88,7 @@ class Advisor:
         ):
             trial = replace(trial, params=due[0], why=due[1])
         elif self.unchecked.holds:
-            trial = self._held(trial)
+            trial = self._held(trial, unwanted)
         else:
             proposer = Proposer(self.safe_set, self._probe, partial(self._stay, context))
             trial = proposer.new(trial, search) or proposer.fall_back(trial)
@@ -99,10 +99,11 @@ class Advisor:
             trial = replace(trial, why=f"{trial.why} ({self.guidance.words()})")
         return replace(trial, predicted=self.predict(trial.params, context))
 
-    def _held(self, trial: Trial) -> Trial:
-        way_out = self.unchecked.way_out()
+    def _held(self, trial: Trial, unwanted: list[Values]) -> Trial:
+        way_out, recommendation = self.unchecked.way_out(), self.recommendation(trial.context)
         try:
-            params = self.recommendation(trial.context).fallback()
+            params = recommendation.fallback()
+            params = recommendation.cautious()[0] if params | trial.context in unwanted else params
         except NothingCertified as error:
             raise NothingCertified(f"{error}, and {way_out}") from None
         reason = "start" if self.definition.is_start(params, trial.context) else "improve"

@@ -106,6 +106,13 @@ class Recommendation:
                     f"the {name} of {what} is between {ends.low:.3g} and {ends.high:.3g}, so it is "
                     f"{verdict} {limit}"
                 )
+        for latest in self._evidence.trials[-1:] if intervals else []:
+            if latest.number in self._odd_logs and latest.reason != "added":
+                found.append(
+                    f"the model does not explain the latest log, that of trial {latest.number}. If "
+                    f"the machine has changed, {what} may not keep the limits on "
+                    f"{', '.join(self._definition.margins)}"
+                )
         return found
 
     def caveats_of_best(self) -> list[str]:

@@ -20,10 +20,10 @@ class Unchecked:
     holds: bool = False
 
     def words(self, name: str) -> str:
-        return f"the limit on {name} is not checked: {self.reasons[name]}"
+        return f"the limit on {name} is not checked: {self.reasons[name].rstrip('.')}"
 
     def way_out(self) -> str:
-        causes = "; ".join(self.words(name).rstrip(".") for name in self.reasons)
+        causes = "; ".join(map(self.words, self.reasons))
         return f"{causes}. {WAY_OUT}"
 
 

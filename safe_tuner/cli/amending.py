@@ -42,11 +42,15 @@ def limits(given: list[str], definition: Definition) -> dict[str, Limit]:
 
 
 def ranges(given: list[str], definition: Definition) -> dict[str, Domain]:
-    """NAME=LOW:HIGH. An end that is left out stays, and so do the scale and the allowed steps."""
+    """NAME=LOW:HIGH, or with :STEP. What is left out stays, and so does the scale."""
     found: dict[str, Domain] = {}
     for name, text in words.pairs(given, definition.parameters).items():
         old = definition.parameters[checks.known(name, definition.parameters, "parameter")]
-        low, high = _ends(name, text, "LOW:HIGH")
+        if text.count(":") == 2 and not isinstance(old, OneOf):
+            text, _, step = text.rpartition(":")
+            old = replace(old, step=words.values([f"{name}={step}"], [name])[name])
+            text = f"{old.low}:" if text == ":" else text
+        low, high = _ends(name, text, "LOW:HIGH or LOW:HIGH:STEP")
         low, high = old.low if low is None else low, old.high if high is None else high
         if isinstance(old, OneOf):
             found[name] = replace(old, values=[v for v in old.values if low <= v <= high])

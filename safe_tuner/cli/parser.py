@@ -112,7 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
     for flag, form, about in [
         ("--limit", "NAME=LOW:HIGH", "an end that is left out stays; or NAME=never, NAME=always"),
         ("--drop", "NAME", "drop the limit on this metric or margin"),
-        ("--range", "NAME=LOW:HIGH", "of a gain"),
+        ("--range", "NAME=LOW:HIGH", "of a gain; NAME=LOW:HIGH:STEP sets its step too"),
         ("--fix", "NAME=VALUE", "hold a gain at this value"),
         ("--free", "NAME", "tune a fixed gain again"),
         ("--start", "NAME=VALUE", "further gains that are known to be safe"),

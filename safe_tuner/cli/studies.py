@@ -67,7 +67,7 @@ def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> lis
             else []
         ),
         *([f"Do not rely on the best gains yet: {summary['doubt']}."] if summary["doubt"] else []),
-        *(f"Warning: {caveat.rstrip('.')}." for caveat in summary["caveats"]),
+        *(f"Warning: {caveat}." for caveat in summary["caveats"]),
         *([f"{summary['held']}."] if summary["held"] else []),
         *(words.aligned(rows) if sides else []),
         *filter(None, [summary["reference_test"], summary["start_margins"]]),

@@ -155,11 +155,15 @@ class SafeSampler(BaseSampler):
             self._record(self.tuner(study), trial, state, values)
 
     def _propose(self, study: Study, trial: FrozenTrial) -> Values:
-        asked = self.tuner(study).ask()
+        tuner = self.tuner(study)
+        running = [other for other in _every_trial(study) if other.state == TrialState.RUNNING]
+        for other in running:
+            self._keep_bad_news(tuner, other)
+        asked = tuner.ask()
         params, entry = asked.params, json.dumps(as_entry(asked))
         # A later sampler must know what was expected of the trial, to judge its result alike.
         study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, entry)
-        for other in (t for t in _every_trial(study) if t.state == TrialState.RUNNING):
+        for other in running:
             if all(other.params.get(name) == value for name, value in params.items()):
                 warnings.warn(
                     f"{_note(other)} has no result yet, so its values are given again. If they "
@@ -168,6 +172,17 @@ class SafeSampler(BaseSampler):
                     stacklevel=2,
                 )
         return params
+
+    def _keep_bad_news(self, tuner: Tuner, trial: FrozenTrial) -> None:
+        """A trial that broke a limit and never ended would be given again."""
+        broken = {k: v for k, v in trial.constraints.items() if k in self._limits and v > 0}
+        params, note = self._params(trial), f"{_note(trial)}, unfinished"
+        if (
+            broken
+            and len(params) == len(self._space)
+            and all(t.note != note for t in tuner.history)
+        ):
+            tuner.add(params, broken, aborted=True, note=note)
 
     def _record(
         self, tuner: Tuner, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None

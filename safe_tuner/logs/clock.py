@@ -24,6 +24,9 @@ _ANY_UNIT = "|".join(_UNIT_WORDS.values())
 _COUNTED_WITHIN = re.compile(
     r"(?<![^\W_])(of|per|since|this)[\W_]+(the[\W_]+)?(day|hour|minute|second)(?![^\W_])"
 )
+_NO_UNIT_OF_OURS = re.compile(
+    r"[(\[]\s*(cs|ds|d|m|mn|std|(sample|cycle|frame|count|step)s?)\s*[)\]]|(?<![^\W_])ticks"
+)
 _DAY = 86400.0
 # Seconds since 1970, for the years 2001 to 2096.
 _EPOCH = (1e9, 4e9)
@@ -45,11 +48,19 @@ def from_numbers(times: Array, label: str, unit: str | None) -> Array:
 def unit_in(label: str) -> str | None:
     """As in "Time (ms)", "t_ms", "timeMs", "millis" or "seconds_of_day"."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=Of)(?=[A-Z])", " ", label).lower()
-    text = _COUNTED_WITHIN.sub(" ", text)
+    text = re.sub(
+        r"\b(t|time|timestamp)(?=[mun]s\b)|\bx(?=\d)", " ", _COUNTED_WITHIN.sub(" ", text)
+    )
     bracketed = _units(" ".join(re.findall(r"[(\[]([^)\]]*)", text)))
     found = bracketed or _units(text)
     multiple = re.search(rf"(?<![^\W_])(?!1 ?[^\d.,])[\d.,]*\d ?({_ANY_UNIT})(?![^\W_])", text)
-    if len(found) > 1 or multiple or (not bracketed and re.search(r"\bday[\W_]+\w", text)):
+    is_foreign = not found and _NO_UNIT_OF_OURS.search(text)
+    if (
+        len(found) > 1
+        or multiple
+        or is_foreign
+        or (not bracketed and re.search(r"\bday[\W_]+\w", text))
+    ):
         raise InputError(f"{label.strip()!r} leaves the unit of the time in doubt; set time_unit")
     return next(iter(found), None)
 

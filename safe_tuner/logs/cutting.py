@@ -74,6 +74,26 @@ def covered(
     return begin, min(end, last)
 
 
+def lost_at_the_ends(series: list[Series], layout: Layout, trial: Span, kept: Span) -> str:
+    """In words, a peak in the samples that are left out because another channel lacks them."""
+    begin = trial.begin if layout.step else layout.window[0] if layout.window else 0.0
+    for (times, values), channel in zip(series, layout.channels, strict=True):
+        inside = (times >= kept.begin) & (times <= kept.end)
+        outside = (times >= begin) & (times <= trial.end) & ~inside
+        if channel.hold or not outside.any() or inside.sum() < 2:
+            continue
+        seen, lost = values[inside], values[outside]
+        beyond = np.maximum(lost - seen.max(), seen.min() - lost)
+        # Noise, or a motion that is under way, takes it a little beyond.
+        if beyond.max() > np.abs(np.diff(seen)).max() * min(len(lost), _GAP_PERIODS):
+            worst = beyond.argmax()
+            return (
+                f"{channel.source!r} reaches {lost[worst]:g} at {times[outside][worst]:g} s, but "
+                f"all channels have samples only from {kept.begin:g} s to {kept.end:g} s"
+            )
+    return ""
+
+
 def holes(
     series: list[Series],
     dropouts: Sequence[tuple[float, float]],

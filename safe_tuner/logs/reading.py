@@ -105,8 +105,11 @@ def _on_one_time_base(
         warnings.warn(f"{path} is cut off after {last:g} s: {recording.cut_off}", stacklevel=3)
     begin, end = cutting.covered(series, layout, trial, partial)
     dropouts = [(time - origin, length) for time, length in recording.dropouts]
-    holes = cutting.holes(series, dropouts, layout, cutting.Span(begin, end, True), period, partial)
-    for remark in [*recording.remarks, *holes]:
+    kept = cutting.Span(begin, end, True)
+    if (lost := cutting.lost_at_the_ends(series, layout, trial, kept)) and not partial:
+        raise InputError(f"{lost}. If that is no part of the trial, give a window without it")
+    holes = cutting.holes(series, dropouts, layout, kept, period, partial)
+    for remark in filter(None, [*recording.remarks, lost, *holes]):
         warnings.warn(f"{path}: {remark}", stacklevel=3)
     clock = _leading_clock(series, layout, begin - period / 2, end + period / 2)
     at, period = timebase.grid(clock, begin, end, layout.period)

@@ -95,13 +95,21 @@ def _columns(
     columns: Columns = {source: [] for source in places}
     labels = {source: cell(table.header, i) if has_header else "" for source, i in places.items()}
     last = before_last = table.header
+    comment: list[str] = []
     for line, row in chain([] if has_header else [(table.line, table.header)], table.rows):
-        if _COMMENT.match(row[0]) or (has_header and row == table.header):
+        if _COMMENT.match(row[0]):
+            comment = [
+                text for text in (row[0].lstrip("#%/ "), *row[1:]) if text or table.delimiter != " "
+            ]
+            continue
+        if has_header and row == table.header:
             continue
         cells = [cell(row, index) for index in places.values()]
         if not lines and not any(_is_datum(text) for text in cells):  # Units, or a title.
             labels = {s: f"{labels[s]} {text}" for s, text in zip(places, cells, strict=True)}
             continue
+        if not lines and len(comment) == len(row) > 1:  # Headings or units, as NumPy writes them.
+            labels = {s: f"{labels[s]} {cell(comment, index)}" for s, index in places.items()}
         if has_header:
             table.check_width(line, row)
         lines.append(line)

@@ -1,5 +1,6 @@
 """The rig as the commands of its `[rig]` table work it."""
 
+import shutil
 import tempfile
 from contextlib import nullcontext, suppress
 from itertools import chain
@@ -12,6 +13,7 @@ from safe_tuner.rig.settings import Command, RigSettings, filled
 from safe_tuner.storage import gains
 from safe_tuner.storage.readings import Result
 from safe_tuner.storage.text import write_text
+from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError, StorageError
 from safe_tuner.study.trial import Trial, Values
@@ -33,7 +35,10 @@ class Commands:
         if trouble := self.not_in_place(params, interrupts):
             errors = process.printed(self._folder / "apply", ".err").strip().splitlines()
             said = f" (it said: {errors[-1][:300]})" if errors else ""
-            raise RigError(f"the apply command did not set the gains: {trouble}{said}")
+            raise RigError(
+                f"the apply command did not set the gains: {trouble}{said}. If the machine rounds "
+                "a gain, give its range that step"
+            )
 
     def not_in_place(self, params: Values, interrupts: Interrupts | None = None) -> str:
         """How the gains that the machine reports differ from these."""
@@ -77,8 +82,11 @@ class Commands:
         return result, bool(ending.trouble) and not is_declared
 
     def make_room(self, trial: Trial) -> None:
-        """What an earlier attempt at the trial printed is kept, and is not taken for this one's."""
-        process.set_aside(self._transcript(trial))
+        """What an earlier attempt at the trial left is kept, and is not taken for this one's."""
+        attempt, log = process.set_aside(self._transcript(trial)), self.log_of(trial)
+        if attempt and log and log.exists():
+            with suppress(OSError):
+                shutil.move(log, self._folder / f"trial-{trial.number}.{attempt}.{log.name}")
 
     def remains(self, trial: Trial, began: float) -> Result:
         """What a trial had printed, and recorded since it `began`, when its run ended."""
@@ -129,14 +137,20 @@ class Commands:
     def _read(self, trial: Trial, output: str, is_whole: bool) -> Result:
         """Only a trial that ran well is refused for what it printed."""
         metrics = self._definition.metrics
-        lines = chain(process.every_line(self._transcript(trial)), output.splitlines())
-        flags, unclear = printed.flags_in(lines, metrics)
+        transcript, last = self._transcript(trial), output.splitlines()
+        flags, unclear = printed.flags_in(chain(process.every_line(transcript), last), metrics)
+        bad_news = printed.bad_news_in(
+            chain(process.every_line(transcript), last), self._definition
+        )
         if is_whole and not (flags.failed or flags.aborted):
             if unclear:
                 raise InputError(f"the line {unclear!r} does not say whether the trial failed")
             result = printed.result_in(output, metrics)
+            if bad_news and not printed.breaking(result.metrics, self._definition):
+                raise InputError(f"before its result it printed {describe(bad_news)}")
         else:
             result = printed.remains_of(output, metrics)
+            result.metrics |= bad_news
             result.failed, result.aborted = flags.failed, flags.aborted
             result.note = result.note or flags.note
         for name in (*self._definition.inputs, "trial"):  # An echo of what it was given.

@@ -23,7 +23,8 @@ class Fallback:
 
 def recommended(tuner: Tuner, context: Values, cautious: bool = False) -> list[Fallback]:
     """The first choice first. For a machine in an unknown state, be `cautious`."""
-    usual = [] if cautious else [tuner.safe_params(context)]
+    # Before the first trial, a warning that nothing is checked yet would say nothing new.
+    usual = [] if cautious or not tuner._record.trusted else [tuner.safe_params(context)]
     recommendation = tuner._current(context).recommendation(context)
     careful = recommendation.cautious()
     found = usual + [params for params in careful if params not in usual]

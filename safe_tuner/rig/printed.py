@@ -1,19 +1,23 @@
 """A trial's result, in all that its command printed."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from typing import Any
 
 from safe_tuner.storage import readings
 from safe_tuner.storage.readings import Result
+from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError
+from safe_tuner.study.trial import Values
 
 _DRESSING = re.compile(r"\x1b\[[\d;]*[A-Za-z]|[\0\ufeff]")  # colours, and what UTF-16 leaves
 # As NAME=VALUE or as a key in quotes; after a bare colon, a number is more likely a count.
 _FLAG = re.compile(
     r"""(?<![\w.])(?P<name>failed|aborted)
     (?:(?:["']?\s*:?=>?|["']\s*:)\s*["']?(?P<value>[\w.+-]*) | \s*:\s*["']?(?:true|yes)\b)
-    | ^\s*(?P<alone>failed|aborted)[\s.!]*$""",
+    | ^\W*(?:trial\W+(?:\d+\W+)?)?(?P<alone>failed|aborted)
+      (?:[\s.!]*$|\s*[]:!-]\s+(?!false\b|no\s*$|none\b)[^\W\d])""",
     re.IGNORECASE | re.VERBOSE,
 )
 
@@ -38,6 +42,21 @@ def flags_in(lines: Iterable[str], metrics: Collection[str]) -> tuple[Result, st
     return result, unclear
 
 
+def bad_news_in(lines: Iterable[str], definition: Definition) -> Values:
+    """The readings that break a limit, in lines that hold nothing but metrics."""
+    found: Values = {}
+    for line in map(_plain, lines):
+        if any(name in line for name in definition.constraints):
+            found |= breaking(_only_metrics(line, definition.metrics), definition)
+    return found
+
+
+def breaking(metrics: Mapping[str, Any], definition: Definition) -> Values:
+    limits = definition.constraints
+    numbers = {n: v for n, v in metrics.items() if n in limits and isinstance(v, int | float)}
+    return {name: value for name, value in numbers.items() if limits[name].margin(value) < 0}
+
+
 def result_in(output: str, metrics: Collection[str]) -> Result:
     """It is what was printed last. What came before is the command's own affair."""
     lines = _plain(output).strip().splitlines()
@@ -57,11 +76,10 @@ def result_in(output: str, metrics: Collection[str]) -> Result:
             break
         words = more
     result = readings.from_words(words, metrics)
-    unread = lines[: len(lines) - bool(words)][::-1]
-    for name in (name for name in metrics if name not in result.metrics):
-        for line in (line for line in unread if _is_a_result(line, metrics)):
-            if _mentions(line, name):
-                raise InputError(f"the result {line[:200]!r} is not what was printed last")
+    missing = [name for name in metrics if name not in result.metrics]
+    for line in (line for line in lines if any(name in line for name in missing)):
+        if _only_metrics(line, metrics).keys() & missing:
+            raise InputError(f"the result {line[:200]!r} is not what was printed last")
     return result
 
 
@@ -90,8 +108,9 @@ def _mentions(line: str, name: str) -> bool:
     return bool(re.search(rf"""(?<![\w.]){re.escape(name)}(\s*=|["']\s*:|\s*:\s*[-+.]?\d)""", line))
 
 
-def _is_a_result(line: str, metrics: Collection[str]) -> bool:
-    """Whether it holds metrics, and nothing else."""
+def _only_metrics(line: str, metrics: Collection[str]) -> dict[str, Any]:
+    """Those of a line that holds nothing else. A line of progress has a time or a count."""
     with suppress(InputError):
-        return readings.from_text(line, metrics).metrics.keys() <= set(metrics)
-    return False
+        if (found := readings.from_text(line, metrics).metrics).keys() <= set(metrics):
+            return found
+    return {}

@@ -103,13 +103,15 @@ def every_line(transcript: Path) -> Iterator[str]:
             yield from iter(lambda: file.readline(MOST_CHARACTERS), "")
 
 
-def set_aside(transcript: Path) -> None:
-    """Keep what an earlier attempt printed, under a number."""
+def set_aside(transcript: Path) -> int | None:
+    """Keep what an earlier attempt printed, if there was one. It gives that attempt's number."""
     with suppress(OSError):
-        taken = len(list(transcript.parent.glob(f"{transcript.name}.*.out")))
+        attempt = len(list(transcript.parent.glob(f"{transcript.name}.*.out"))) + 1
         for suffix in (".out", ".err"):
-            kept = transcript.with_name(f"{transcript.name}.{taken + 1}{suffix}")
+            kept = transcript.with_name(f"{transcript.name}.{attempt}{suffix}")
             transcript.with_suffix(suffix).replace(kept)
+        return attempt
+    return None
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:

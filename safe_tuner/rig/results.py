@@ -15,7 +15,13 @@ from safe_tuner.study import outcome
 from safe_tuner.study.checks import describe
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Log, Measurement, Trial, Values
-from safe_tuner.tuning.logs import LATEST_LOGS, shortness, unmoved_gains, with_log
+from safe_tuner.tuning.logs import (
+    LATEST_LOGS,
+    hidden_violations,
+    shortness,
+    unmoved_gains,
+    with_log,
+)
 from safe_tuner.tuning.tuner import Tuner
 
 _RECORDING = "recording {} {{}}"
@@ -65,6 +71,7 @@ class LogReader:
             earlier, all_told = list(filter(None, known)), computed.keys() <= given.keys()
             short = shortness(log["time"][-1], earlier, beside, all_told)
         notes = [f"{short}, so its metrics may look too good"] if short else []
+        notes += hidden_violations(tuner._definition, computed, given)
         return Taken(computed | given, None, notes)
 
 
@@ -107,39 +114,34 @@ def _with_its_log(
         asked = tuner._find(trial)
         repeats = _check_is_new(tuner, asked, log, origin)
         taken = reader.take(tuner, given, log)
-        other = None if crashed else _other_gains(tuner, asked, log, taken.stored)
-        if other:
-            told = _keep_bad_news(tuner, asked, other[0], taken)
+        ran, sign = (asked.params, "") if crashed else _gains_shown(tuner, asked, log, taken.stored)
+        if sign:
+            told = _keep_bad_news(tuner, asked, ran, taken)
         else:
             told = tuner._store_told(trial, taken.measurement, taken.stored)
         if told:
             remember(tuner, told, log, origin)
     told = told and tuner._announce(told, taken.notes + repeats)
-    if other or not told:
-        kept = f". It broke a limit, and is kept as trial {told.number}" if told else ""
-        raise WrongGains(
-            f"{path} does not show the gains of trial {asked.number}: {other and other[1]}. They "
-            f"were not set, or it is another trial's log{kept}"
-        )
-    return told
+    if told and not sign:
+        return told
+    kept = f". It broke a limit, and is kept as trial {told.number}" if told else ""
+    raise WrongGains(
+        f"{path} does not show the gains of trial {asked.number}: {sign}. They were not set, or it "
+        f"is another trial's log{kept}"
+    )
 
 
-def _other_gains(
-    tuner: Tuner, asked: Trial, log: Log, stored: Log | None
-) -> tuple[Values, str] | None:
-    """The gains that ran instead, and what shows it: a channel with their name, or the action."""
-    for_most = {name: float(median(log[name])) for name in asked.params if name in log}
-    if wrong := differing(asked.params, for_most):
-        asked_for = {name: asked.params[name] for name in wrong}
-        return asked.params | wrong, f"it has {describe(wrong)}, not {describe(asked_for)}"
+def _gains_shown(tuner: Tuner, asked: Trial, log: Log, stored: Log | None) -> tuple[Values, str]:
+    """If they are not those asked, with what shows it: a channel of their name, or the action."""
+    logged = {name: float(median(log[name])) for name in asked.params if name in log}
+    if wrong := differing(asked.params, logged):
+        wanted = {name: asked.params[name] for name in wrong}
+        return asked.params | wrong, f"it has {describe(wrong)}, not {describe(wanted)}"
     if found := unmoved_gains(tuner._definition, asked, stored, tuner._record):
         earlier, names = found
-        unmoved = {name: earlier.params[name] for name in names}
-        return (
-            asked.params | unmoved,
-            f"the action follows {describe(unmoved)}, as in trial {earlier.number}",
-        )
-    return None
+        words = f"its action shows no change in {', '.join(names)} since trial {earlier.number}"
+        return asked.params | {name: earlier.params[name] for name in names}, words
+    return asked.params, ""
 
 
 def _keep_bad_news(tuner: Tuner, asked: Trial, ran: Values, taken: Taken) -> Trial | None:

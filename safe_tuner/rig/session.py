@@ -11,13 +11,14 @@ from safe_tuner.rig.errors import Quit, RigError, WrongGains
 from safe_tuner.rig.fallbacks import Fallback
 from safe_tuner.rig.interrupts import Interrupts
 from safe_tuner.rig.journal import Journal
+from safe_tuner.rig.printed import breaking
 from safe_tuner.rig.results import LogReader, record
 from safe_tuner.rig.settings import RigSettings
 from safe_tuner.storage.gains import as_words
 from safe_tuner.storage.readings import Result
+from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError, StorageError
-from safe_tuner.study.outcome import broken_limits
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.tuning.tuner import Tuner
 
@@ -86,6 +87,10 @@ class Session:
                     self._recover(tuner)
                 if stray:
                     raise RigError(f"process {stray} of the last run cannot be ended; end it first")
+                if self._settings.apply and not self._settings.read_back:
+                    self._person.say(
+                        "[rig] has no read_back, so apply is trusted to set the gains."
+                    )
                 self._tune(tuner, total, stop_when_converged, on_trial)
             except Quit:
                 pass
@@ -203,8 +208,20 @@ class Session:
             output = self._journal.folder / f"trial-{trial.number}.out"
             raise RigError(
                 f"trial {trial.number} stays open: {error}. What it printed is in {output}; "
-                "`safe-tuner tell` can record it"
+                f"`safe-tuner tell` can record it{self._keep_bad_news(tuner, trial)}"
             ) from None
+
+    def _keep_bad_news(self, tuner: Tuner, trial: Trial) -> str:
+        """A trial that stays open would run again, so the study must hear of a broken limit."""
+        with suppress(InputError, StorageError):
+            metrics = self._commands.remains(trial, self._journal.began).metrics
+            if broken := breaking(metrics, tuner._definition):
+                note = f"printed in trial {trial.number}, which stayed open"
+                kept = tuner.add(
+                    trial.params, broken, context=trial.context, aborted=True, note=note
+                )
+                return f". {describe(broken)} breaks a limit, and is kept as trial {kept.number}"
+        return ""
 
     def _record_mishap(self, tuner: Tuner, trial: Trial, result: Result) -> Trial:
         """No fault in its metrics may cost the news that it went wrong."""
@@ -220,7 +237,8 @@ class Session:
         The start is, unless it had bad news already.
         """
         result = self._commands.remains(trial, self._journal.began)
-        if self._is_start(tuner, trial) and not _is_bad_news(tuner._definition, result):
+        is_bad = result.failed or result.aborted or breaking(result.metrics, tuner._definition)
+        if self._is_start(tuner, trial) and not is_bad:
             return
         result.aborted |= not result.failed
         result.note = "; ".join(filter(None, [result.note, cause]))
@@ -326,15 +344,6 @@ class Session:
             if not (trouble := self._commands.not_in_place(params, interrupts)):
                 return
             self._person.say(f"The machine does not have those gains: {trouble}.")
-
-
-def _is_bad_news(definition: Definition, result: Result) -> bool:
-    read = {name: value for name, value in result.metrics.items() if isinstance(value, int | float)}
-    return (
-        result.failed
-        or result.aborted
-        or bool(broken_limits(definition, Trial(0, {}, metrics=read)))
-    )
 
 
 _WENT_WRONG = {"violated": "broke a limit", "failed": "failed", "aborted": "was aborted"}

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from safe_tuner.models.space import Array, Mask
 from safe_tuner.models.twin_model import Draws
 from safe_tuner.study.evidence import Evidence
+from safe_tuner.study.setbacks import is_setback
 from safe_tuner.study.trial import Prediction
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, LogForecast
 from safe_tuner.study.variables import AtLeast, Limit
@@ -101,13 +102,14 @@ def shown_to_keep(evidence: Evidence, names: Collection[str], borne_out: bool = 
     """For each trial, whether the intervals that were predicted for it kept these limits.
 
     A later prediction for the same gains can take that back. To be `borne_out`, the twin must
-    still have given margins once it had the trial's log.
+    still have given margins once it had the trial's log, with no setback since.
     """
     limits, trials = evidence.definition.margins, evidence.trials
     if not limits.keys() >= set(names):
         return np.zeros(len(trials), dtype=bool)
     predicted = [trial for trial in trials if all(name in trial.predicted for name in names)]
     last = max((trial.number for trial in predicted), default=0)
+    first = max((trial.number for trial in trials if is_setback(trial)), default=0)
 
     refuting = [
         t for t in predicted if any(limits[n].margin(t.predicted[n].mean) < 0 for n in names)
@@ -116,7 +118,7 @@ def shown_to_keep(evidence: Evidence, names: Collection[str], borne_out: bool = 
         trial.number
         for trial in predicted
         if all(min(map(limits[n].margin, trial.predicted[n])) >= 0 for n in names)
-        and (trial.number < last or not borne_out)
+        and (first < trial.number < last or not borne_out)
         and not any(
             later.number > trial.number and evidence.definition.same(later.inputs, trial.inputs)
             for later in refuting

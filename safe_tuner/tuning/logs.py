@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from numbers import Real
 from statistics import median
 from typing import Any
 
@@ -11,7 +12,7 @@ from safe_tuner.advice.consultation import SHORT_LOG
 from safe_tuner.storage.record import Record
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError
-from safe_tuner.study.trial import Log, Measurement, Trial
+from safe_tuner.study.trial import Log, Measurement, Trial, Values
 
 _TOO_SHORT = 0.25  # of the earlier logs' duration
 LATEST_LOGS = 5  # with which a new one is compared
@@ -54,6 +55,7 @@ def with_log(
             notes += [f"{short}, so it counts only as far as the twin can predict the rest"] * bool(
                 short
             )
+        notes += hidden_violations(definition, metrics, measurement)
         measurement = computed(metrics) | measurement
         measurement.traces = measurement.traces or reader.traces(stored)
     return measurement, stored or None, notes
@@ -96,6 +98,18 @@ def shortness(
             "as aborted if it was cut short"
         )
     return words
+
+
+def hidden_violations(definition: Definition, logged: Values, told: Measurement) -> list[str]:
+    """In words, each metric that was told as keeping its limit, while its log breaks it."""
+    return [
+        f"{name} is taken as told, {told[name]:.6g}, but its log gives {logged[name]:.6g}, which "
+        f"is not {limit}. If the log is right, withdraw the trial and tell the log alone"
+        for name, limit in definition.constraints.items()
+        if name in logged
+        and isinstance(told.get(name), Real)
+        and limit.margin(logged[name]) < 0 <= limit.margin(told[name])
+    ]
 
 
 def unmoved_gains(

@@ -118,7 +118,7 @@ class Forecast(LogForecast):
             which = f"trial{'s' * (len(odd) > 1)} {', '.join(map(str, odd))}"
             remarks.append(
                 f"the learned twin leaves out {which}: {self.left_out[odd[-1]].rstrip('.')}. "
-                "Withdraw a trial to end this warning"
+                "Withdraw a trial only if its gains or its file were wrong"
             )
         with quietly():
             small = self.fitting and self._standard.hard_for_being_small
