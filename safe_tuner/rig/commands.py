@@ -85,8 +85,9 @@ class Commands:
         """What an earlier attempt at the trial left is kept, and is not taken for this one's."""
         attempt, log = process.set_aside(self._transcript(trial)), self.log_of(trial)
         if attempt and log and log.exists():
-            with suppress(OSError):
-                shutil.move(log, self._folder / f"trial-{trial.number}.{attempt}.{log.name}")
+            kept = self._folder / f"trial-{trial.number}.{attempt}.{log.name}"
+            with suppress(OSError):  # A path that all trials share stays where it is.
+                (shutil.move if "{trial}" in self._settings.log else shutil.copyfile)(log, kept)
 
     def remains(self, trial: Trial, began: float) -> Result:
         """What a trial had printed, and recorded since it `began`, when its run ended."""

@@ -29,7 +29,9 @@ def flags_in(lines: Iterable[str], metrics: Collection[str]) -> tuple[Result, st
     """
     result, unclear = Result(), ""
     for line in map(_plain, lines):
-        for found in _FLAG.finditer(line):
+        # Safe gains may be waiting for this, and most lines need no closer look.
+        is_suspect = "failed" in (lower := line.lower()) or "aborted" in lower
+        for found in _FLAG.finditer(line) if is_suspect else ():
             name, value = found["name"] or found["alone"], found["value"]
             said = True if value is None else readings.truth(value.rstrip("."))
             if name in metrics or said is False:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
 from safe_tuner.rig import fallbacks, orphans, process
 from safe_tuner.rig.commands import Commands
@@ -11,10 +10,10 @@ from safe_tuner.rig.errors import Quit, RigError, WrongGains
 from safe_tuner.rig.fallbacks import Fallback
 from safe_tuner.rig.interrupts import Interrupts
 from safe_tuner.rig.journal import Journal
+from safe_tuner.rig.machine import Machine, Person
 from safe_tuner.rig.printed import breaking
 from safe_tuner.rig.results import LogReader, record
 from safe_tuner.rig.settings import RigSettings
-from safe_tuner.storage.gains import as_words
 from safe_tuner.storage.readings import Result
 from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import Definition
@@ -23,20 +22,6 @@ from safe_tuner.study.trial import Trial, Values
 from safe_tuner.tuning.tuner import Tuner
 
 _MOST_FAILURES_IN_A_ROW = 3
-
-
-class Person(Protocol):
-    """Whoever stands at the rig. Each question may raise `Quit`."""
-
-    def say(self, text: str) -> None: ...
-
-    def alarm(self, text: str) -> None: ...
-
-    def confirm(self, trial: Trial, old: Values | None) -> bool: ...
-
-    def set_gains(self, params: Values, purpose: str) -> None: ...
-
-    def result(self, trial: Trial) -> Result: ...
 
 
 class Session:
@@ -54,16 +39,11 @@ class Session:
         self.tuner: Tuner | None = None
         self._settings, self._context, self._journal = settings, context, journal
         self._person, self._confirm = person, confirm
-        self._commands = Commands(settings, definition, context, journal.folder)
+        self._definition, self._interrupts = definition, Interrupts()
+        commands = Commands(settings, definition, context, journal.folder)
+        self._machine = Machine(settings, commands, person, self._interrupts)
         self._reader: LogReader | None = None
-        self._interrupts = Interrupts()
-        self._definition = definition
-        # Worked out before each trial, so that going back never waits for a model.
-        self._fallbacks: list[Fallback] = []
-        self._on_machine: Values | None = None
-        self._announced: Fallback | None = None
-        self._touched = self._stuck = self._has_doubted = False
-        self._sets_gains = True  # until a log shows otherwise
+        self._touched = self._has_doubted = False
 
     def run(
         self,
@@ -75,12 +55,12 @@ class Session:
         """Go on until the study has `total` trials. It is opened here, since that too can fail."""
         with self._journal.alone(), self._interrupts.caught():
             self._touched = self._journal.unsettled
-            self._fallbacks = self._without_the_study()
+            self._machine.fallbacks = self._without_the_study()
             stray = self._end_orphan()
             try:
                 tuner, self._reader = open_study()
                 self.tuner = tuner
-                self._commands = Commands(
+                self._machine.commands = Commands(
                     self._settings, tuner._definition, self._context, self._journal.folder
                 )
                 if self._touched:
@@ -121,8 +101,10 @@ class Session:
         cut = pending if pending and pending.number == self._journal.running else None
         try:
             self._update_fallbacks(tuner, cautious=True)
-            self._fallbacks = fallbacks.during(cut, self._fallbacks) if cut else self._fallbacks
-            self._revert("the last run did not end in order")
+            self._machine.fallbacks = (
+                fallbacks.during(cut, self._machine.fallbacks) if cut else self._machine.fallbacks
+            )
+            self._machine.revert("the last run did not end in order")
         finally:
             if cut:
                 self._cut_short(tuner, cut, "the run was killed during this trial")
@@ -135,7 +117,7 @@ class Session:
             with self._interrupts.allowed():
                 trial = tuner.ask(self._context)
                 self._update_fallbacks(tuner)
-                agreed = not self._confirm or self._person.confirm(trial, self._on_machine)
+                agreed = not self._confirm or self._person.confirm(trial, self._machine.gains)
             if not agreed:
                 self._decline(tuner, trial)
                 continue
@@ -143,9 +125,9 @@ class Session:
             if told.status != "safe":
                 if not self._settings.apply:  # A person would rather wait than set gains twice.
                     self._update_fallbacks(tuner)
-                self._revert(f"trial {told.number} {_WENT_WRONG[told.status]}")
+                self._machine.revert(f"trial {told.number} {_WENT_WRONG[told.status]}")
                 self._update_fallbacks(tuner)
-                self._revert("the last gains are no longer the safest known")
+                self._machine.revert("the last gains are no longer the safest known")
             on_trial(told)
             failures = failures + 1 if told.failed else 0
             if failures == _MOST_FAILURES_IN_A_ROW and self._settings.trial:
@@ -161,11 +143,12 @@ class Session:
         return tuner._definition.is_start(trial.params, trial.context)
 
     def _try(self, tuner: Tuner, trial: Trial) -> Trial:
-        cautious = (each for each in fallbacks.during(trial, self._fallbacks) if each.is_cautious)
+        cautious = (
+            each for each in fallbacks.during(trial, self._machine.fallbacks) if each.is_cautious
+        )
         self._journal.unsettle(next((each.params for each in cautious), None))
-        self._touched, self._on_machine, self._announced = True, None, None
-        self._set(trial.params, f"Set the gains of trial {trial.number}", self._interrupts)
-        self._on_machine, self._fallbacks = trial.params, fallbacks.during(trial, self._fallbacks)
+        self._touched = True
+        self._machine.set_for(trial)
         if self._settings.trial:
             return self._by_command(tuner, trial)
         while True:
@@ -174,37 +157,37 @@ class Session:
                     result = self._person.result(trial)
                 return record(tuner, trial, result, reader=self._reader)
             except (InputError, StorageError) as error:
-                self._person.say(f"Nothing was recorded: {error}")
+                self._person.say(f"The trial stays open: {error}")
 
     def _by_command(self, tuner: Tuner, trial: Trial) -> Trial:
         if self._interrupts.received:
             raise KeyboardInterrupt
-        self._commands.make_room(trial)
+        self._machine.commands.make_room(trial)
         self._journal.unsettle(self._journal.safe, running=trial.number)
         try:
-            result, has_crashed = self._commands.measure(trial, self._interrupts)
+            result, has_crashed = self._machine.commands.measure(trial, self._interrupts)
             if not (result.failed or result.aborted):
                 return record(tuner, trial, result, reader=self._reader)
             if has_crashed and not tuner.trials:  # More likely the set-up's fault than the start's.
                 raise InputError(result.note)
-            self._on_machine = None  # A crash may have reset the controller.
+            self._machine.gains = None  # A crash may have reset the controller.
             try:
-                self._revert(f"trial {trial.number} went wrong")
+                self._machine.revert(f"trial {trial.number} went wrong")
             finally:
                 told = self._record_mishap(tuner, trial, result)
             return told
         except KeyboardInterrupt:
-            self._on_machine, cause = None, f"interrupted by {self._interrupts.received}"
+            self._machine.gains, cause = None, f"interrupted by {self._interrupts.received}"
             try:
-                self._revert(f"trial {trial.number} was {cause}")
+                self._machine.revert(f"trial {trial.number} was {cause}")
             finally:
                 self._cut_short(tuner, trial, cause)
             raise
         except WrongGains as error:
-            self._on_machine, self._sets_gains = None, False
+            self._machine.gains, self._machine.takes_gains = None, False
             raise RigError(f"trial {trial.number} stays open: {error}") from None
         except (InputError, StorageError) as error:
-            self._on_machine = None
+            self._machine.gains = None
             output = self._journal.folder / f"trial-{trial.number}.out"
             raise RigError(
                 f"trial {trial.number} stays open: {error}. What it printed is in {output}; "
@@ -214,7 +197,7 @@ class Session:
     def _keep_bad_news(self, tuner: Tuner, trial: Trial) -> str:
         """A trial that stays open would run again, so the study must hear of a broken limit."""
         with suppress(InputError, StorageError):
-            metrics = self._commands.remains(trial, self._journal.began).metrics
+            metrics = self._machine.commands.remains(trial, self._journal.began).metrics
             if broken := breaking(metrics, tuner._definition):
                 note = f"printed in trial {trial.number}, which stayed open"
                 kept = tuner.add(
@@ -236,7 +219,7 @@ class Session:
 
         The start is, unless it had bad news already.
         """
-        result = self._commands.remains(trial, self._journal.began)
+        result = self._machine.commands.remains(trial, self._journal.began)
         is_bad = result.failed or result.aborted or breaking(result.metrics, tuner._definition)
         if self._is_start(tuner, trial) and not is_bad:
             return
@@ -250,32 +233,32 @@ class Session:
 
     def _update_fallbacks(self, tuner: Tuner, cautious: bool = False) -> None:
         try:
-            self._fallbacks = fallbacks.recommended(tuner, self._context, cautious)
+            self._machine.fallbacks = fallbacks.recommended(tuner, self._context, cautious)
         except Exception as error:  # Whatever has gone wrong, the start is still there.
-            self._fallbacks = fallbacks.starts_alone(tuner, self._context)
-            if self._fallbacks and self._touched and not self._has_doubted:
+            self._machine.fallbacks = fallbacks.starts_alone(tuner, self._context)
+            if self._machine.fallbacks and self._touched and not self._has_doubted:
                 self._has_doubted = True
                 self._person.alarm(
                     f"The study vouches for no gains: {error}.\nFalling back on the start, which "
                     "may no longer be safe either. Check the machine."
                 )
-            if not self._fallbacks and not self._touched:
+            if not self._machine.fallbacks and not self._touched:
                 raise
 
     def _finish(self) -> None:
-        if not self._touched or self._stuck:
+        if not self._touched or self._machine.is_stuck:
             return
         if not self.tuner:
             self._person.alarm(
                 "The last run did not end in order, and its study cannot be opened.\n"
                 "Falling back on the start. Check the machine."
             )
-        if self._on_machine is None or not self._is_known_safe():
-            self._revert("the run is ending")
+        if self._machine.gains is None or not self._is_known_safe():
+            self._machine.revert("the run is ending")
         if self.tuner:
             self._update_fallbacks(self.tuner)
-        self._revert("the run has ended")
-        if not self._sets_gains:
+        self._machine.revert("the run has ended")
+        if not self._machine.takes_gains:
             self._person.alarm(
                 "The machine did not take the last trial's gains, so it may not have taken these "
                 "either.\nCheck which gains it runs on."
@@ -287,63 +270,8 @@ class Session:
         with suppress(Exception):
             if self.tuner and not self.tuner.pending:
                 last = self.tuner.trials[-1]
-                return last.params == self._on_machine and last.status == "safe"
+                return last.params == self._machine.gains and last.status == "safe"
         return False
-
-    def _revert(self, why: str) -> None:
-        """Put the safe gains back: with a second attempt, and then the next choice."""
-        choices = self._fallbacks[:1]
-        if choices and choices[0].params == self._on_machine:
-            if choices[0].caveats and choices[0] != self._announced:
-                self._announce(choices[0], why)
-            return
-        if self._settings.apply:
-            choices += self._fallbacks[:2]
-        self._on_machine, trouble = None, "no gains are known to be safe"
-        for choice in choices:
-            try:
-                safe = "" if choice.caveats else "SAFE "
-                self._set(choice.params, f"PUT THESE {safe}GAINS BACK, as {why}")
-            except (Exception, KeyboardInterrupt) as error:
-                trouble = str(error) or "nobody confirmed it"
-                continue
-            self._on_machine = choice.params
-            self._fallbacks = self._fallbacks[self._fallbacks.index(choice) :]
-            self._announce(choice, why)
-            return
-        self._stuck = True
-        by_hand = f", or set now: {' '.join(as_words(choices[0].params))}" if choices else "."
-        self._person.alarm(
-            f"SAFE GAINS ARE NOT BACK ({why}): {trouble}.\nThe machine may be running on unsafe "
-            f"gains. Stop it{by_hand}"
-        )
-        raise RigError(f"safe gains could not be put back: {trouble}")
-
-    def _announce(self, choice: Fallback, why: str) -> None:
-        self._announced, gains = choice, " ".join(as_words(choice.params))
-        caveats = [
-            *choice.caveats,
-            *["the machine may not have taken them"] * (not self._sets_gains),
-        ]
-        if caveats:
-            self._person.say(
-                f"Fallback gains are in place ({why}): {gains}. They are not known to be safe: "
-                f"{'; '.join(caveats)}."
-            )
-        else:
-            self._person.say(f"Safe gains are in place ({why}): {gains}")
-
-    def _set(self, params: Values, purpose: str, interrupts: Interrupts | None = None) -> None:
-        """Without `interrupts`, a signal does not cut a command short."""
-        if self._settings.apply:
-            self._commands.apply(params, interrupts)
-            return
-        while True:
-            with self._interrupts.allowed():
-                self._person.set_gains(params, purpose)
-            if not (trouble := self._commands.not_in_place(params, interrupts)):
-                return
-            self._person.say(f"The machine does not have those gains: {trouble}.")
 
 
 _WENT_WRONG = {"violated": "broke a limit", "failed": "failed", "aborted": "was aborted"}
