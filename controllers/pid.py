@@ -62,8 +62,8 @@ class PID(NamedGains):
         derivative_ratio: So many times td are added to `derivative_filter`. It is often called 1/N.
         integration: By the "backward" or the "forward" Euler rule, or the "trapezoid".
         anti_windup: "conditional", "clamp", "clamp_with_p", "freeze", "skip", "back_calculation",
-            "velocity" or "none". With "conditional" the integral never grows past
-            what saturates the action.
+            "velocity" or "none". The default acts as "conditional": the integral never grows past
+            what saturates the action. A learned twin takes the default as "not known".
         tracking_time: That of "back_calculation", in seconds; by default the integral time.
         integral_limits: (lowest, highest) of the integral term, in the action's unit.
         integral_zone: It integrates only while the error is at most this large.
@@ -106,7 +106,7 @@ class PID(NamedGains):
         output_filter: float = 0.0,
         derivative_ratio: float = 0.0,
         integration: str = "backward",
-        anti_windup: str = "conditional",
+        anti_windup: str | None = None,
         tracking_time: float | None = None,
         integral_limits: Sequence[float] | None = None,
         integral_zone: float | None = None,

@@ -80,7 +80,7 @@ class Options:
     output_filter: Any = 0.0
     derivative_ratio: Any = 0.0
     integration: Any = "backward"
-    anti_windup: Any = "conditional"
+    anti_windup: Any = None
     tracking_time: Any = 0.0
     integral_limits: Any = NO_LIMITS
     integral_zone: Any = math.inf
@@ -115,11 +115,6 @@ class Options:
             integral_zone=math.inf,
             dead_band=0.0,
         )
-
-    @property
-    def is_linear(self) -> bool:
-        has_limits = self.limits != NO_LIMITS or self.integral_limits != NO_LIMITS
-        return not has_limits and self.integral_zone == math.inf and not self.dead_band
 
     @property
     def gain_names(self) -> tuple[str, str, str]:

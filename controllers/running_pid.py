@@ -58,7 +58,8 @@ class RunningPID:
         ]
         self._weighted = _or_none(self._kp * (options.setpoint_weight - 1))
         self._c, self._dead_band = _or_none(options.derivative_weight), _or_none(options.dead_band)
-        self._origin: Any = options.operating_point
+        origin = options.operating_point
+        self._origin: Any = math.nan if isinstance(origin, str) else origin
         self._rate: Any = 0.0
         self._angle: Any = None
         self._last: tuple[Any, Any, list[Any]] | None = None
@@ -123,8 +124,8 @@ class RunningPID:
         """What it takes for the inputs before its first step."""
         earlier_goal = _either(self._options.initial_step, value, goal)
         self._filters[0].value, self._filters[1].value = value, earlier_goal
-        if isinstance(self._origin, str):
-            self._origin = value + 0.0  # A copy, since the caller may use its array again.
+        # The sum is a copy, since the caller may use its array again.
+        self._origin = _either(np.isnan(self._origin), value + 0.0, self._origin)
         return value, earlier_goal, fed
 
     def _unwrapped(self, value: Any, goal: Any, turn: float) -> tuple[Any, Any]:
@@ -156,7 +157,7 @@ class _Integral:
 
         self._ki, self._dt, self._low, self._high, self._empty = ki, dt, low, high, -offset
         self._is_bounded = _is_a_bound(low, high)
-        kinds = np.asarray(options.anti_windup)
+        kinds = np.asarray("conditional" if options.anti_windup is None else options.anti_windup)
         table = np.array([ANTI_WINDUPS[kind] for kind in kinds.flat]) * self._is_bounded
         kind = AntiWindup(*table.T.reshape(-1, *kinds.shape))
         self._trims, self._drops = numbers(kind.trims), numbers(kind.drops)

@@ -13,7 +13,7 @@ from safe_tuner.rules import trust
 from safe_tuner.rules.robustness import Robustness, shown_to_keep
 from safe_tuner.study.definition import LEARNED
 from safe_tuner.study.trial import Trial, Values
-from safe_tuner.study.twin import MARGINS, NEEDS_OTHER_GAINS, Rerun
+from safe_tuner.study.twin import NEEDS_OTHER_GAINS, Rerun, margins_among
 
 _LATEST = 60  # trials that a twin's error is learned from
 _MOST_HELD_OUT = 5  # old recordings that are predicted from the others
@@ -34,7 +34,9 @@ class Guidance:
         kept = [row for row in kept if definition.allows(trials[row].params)] or kept
         kept = kept or self._rows[:1]  # A start whose readings all broke a limit has margins too.
         self.draws = {
-            name: Draws(forecast, scalar.space, [*definition.metrics, *MARGINS])
+            name: Draws(
+                forecast, scalar.space, [*definition.metrics, *margins_among(forecast.metrics)]
+            )
             for name, forecast in consultation.forecasts.items()
         }
         self._held_out = self._old_recordings_foreseen()

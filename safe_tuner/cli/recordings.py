@@ -17,6 +17,7 @@ from safe_tuner.study.overview import tally
 from safe_tuner.study.trial import Trial
 from safe_tuner.tasks.task import Task
 from safe_tuner.tuning import notices
+from safe_tuner.tuning.logs import GAINS_WERE_READ, gains_in
 from safe_tuner.tuning.tuner import Tuner
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def stored_reader(directory: Path, tuner: Tuner) -> LogReader | None:
 def _says_the_same(entry: "Entry", trial: Trial) -> bool:
     """A withdrawn trial comes back only with other gains."""
     hides_a_crash = entry.given.failed and trial.status in ("safe", "violated")
-    return trial.inputs == entry.params | entry.context and not hides_a_crash
+    return trial.inputs == (entry.params or trial.params) | entry.context and not hides_a_crash
 
 
 def _new_rows(
@@ -80,9 +81,9 @@ def _new_rows(
                 )
             beside = [duration for line, duration in durations.items() if line != entry.line]
             taken = reader.take(tuner, entry.given, entry.log, beside)
-            trial = outcome.earlier(
-                tuner._definition, entry.params, entry.context, taken.measurement
-            )
+            params = entry.params or gains_in(tuner._definition, entry.log)
+            taken.notes.extend([] if entry.params else [GAINS_WERE_READ])
+            trial = outcome.earlier(tuner._definition, params, entry.context, taken.measurement)
         except InputError as error:
             raise InputError(f"row {entry.line}: {error}") from None
         new.append((entry, replace(trial, number=entry.line), taken))

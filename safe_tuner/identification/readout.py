@@ -87,12 +87,15 @@ class Plant:
         curves: Action -> (from, to, factor on the gain) for each piece of its static curve.
         fits: Trial -> the share of its signals' motion that the model explains, up to 1.
         left_out: Trial -> why its log is not used, or only in part.
+        law: What the logs show of the controller beyond its declaration: the arguments that would
+            declare it -> their meaning.
     """
 
     paths: tuple[Path, ...]
     curves: dict[str, list[tuple[float, float, Estimate]]] = field(default_factory=dict)
     fits: dict[int, float] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)
+    law: dict[str, str] = field(default_factory=dict)
 
     @property
     def gain(self) -> Estimate:
@@ -142,6 +145,8 @@ class Plant:
         for action, pieces in self.curves.items():
             rows = [(f"{low:.3g} to {high:.3g}", f"{factor} times") for low, high, factor in pieces]
             found.append((f"The gain depends on {action}", rows))
+        if self.law:
+            found.append(("The controller, beyond its declaration", list(self.law.items())))
         fits = {number: f"{max(share, 0):.0%}" for number, share in self.fits.items()}
         rows = [
             (f"trial {n}", "; ".join(filter(None, [fits.get(n), self.left_out.get(n)])))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from safe_tuner.logs.layout import Layout
 from safe_tuner.logs.reading import digest, read_log
 from safe_tuner.logs.recording import Array
 from safe_tuner.storage.spreadsheet import Row, importing, read_rows
-from safe_tuner.study.definition import Definition
+from safe_tuner.study.definition import LEARNED, Definition
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Measurement, Values
 
@@ -22,7 +22,10 @@ _MOST_NUMBERS = 30_000_000
 
 @dataclass(frozen=True)
 class Entry:
-    """One old trial. `given` is what its row says; `log` is None for a crash without a file."""
+    """One old trial. `given` is what its row says; `log` is None for a crash without a file.
+
+    `params` is empty if the row leaves all gains empty.
+    """
 
     line: int
     params: Values
@@ -91,8 +94,11 @@ def _entry(
     beside: Path,
     folder: Path,
 ) -> Entry:
-    params, context = row.inputs(definition)
     given, name = row.measurement(definition, besides=extras), row.texts["log"].strip()
+    lacks_gains = (
+        name and LEARNED in definition.twins and row.values.keys().isdisjoint(definition.parameters)
+    )
+    params, context = row.inputs(replace(definition, parameters={}) if lacks_gains else definition)
     if not name:
         if not given.failed:
             raise InputError("'log' is empty")

@@ -10,7 +10,7 @@ from safe_tuner.models.twin_model import Draws
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.setbacks import is_setback
 from safe_tuner.study.trial import Prediction
-from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, LogForecast
+from safe_tuner.study.twin import MODULUS_MARGIN, LogForecast, kind_of, margins_among
 from safe_tuner.study.variables import AtLeast, Limit
 
 # The interval of a margin: so many of the draws' sds, and a share for what the twin cannot model.
@@ -71,7 +71,7 @@ class Robustness:
 
     def predict(self, point: Array) -> dict[str, Prediction]:
         """Margins that some draw lacks, because its loop is unstable, are left out."""
-        names = [name for name in MARGINS if name in self._draws.forecast.metrics]
+        names = margins_among(self._draws.forecast.metrics)
         ends = {name: np.concatenate(self._interval(point, name)) for name in names}
         return {
             name: Prediction(*end.tolist()) for name, end in ends.items() if np.isfinite(end).all()
@@ -80,8 +80,8 @@ class Robustness:
     def _interval(self, points: Array, name: str) -> tuple[Array, Array, Array]:
         draws, forecast = self._draws.at(points, name), self._draws.forecast
         better = _BETTER_IF_ROUGH if isinstance(forecast, LogForecast) and forecast.is_rough else 1
-        down, up = (better, 1) if name == "peak_sensitivity" else (1, better)
-        if name != "phase_margin":  # The other two are factors.
+        down, up = (better, 1) if kind_of(name) == "peak_sensitivity" else (1, better)
+        if kind_of(name) != "phase_margin":  # The other two are factors.
             logs = np.log(np.maximum(draws, 1e-3))
             mean, factor = np.exp(logs.mean(axis=1)), np.exp(_SDS * logs.std(axis=1)) + _SHARE
             return mean, np.minimum(np.maximum(mean / factor**down, 1.0), mean), mean * factor**up

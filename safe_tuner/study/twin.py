@@ -18,6 +18,21 @@ MODULUS_MARGIN = "modulus_margin"
 NEEDS_OTHER_GAINS = "it needs logs at two different gains, or one in which the set-point moves"
 
 
+def of_loop(margin: str, loop: str) -> str:
+    """The name of a margin of one loop among several."""
+    return f"{margin}[{loop}]"
+
+
+def kind_of(margin: str) -> str:
+    """Without the name of its loop."""
+    return margin.partition("[")[0]
+
+
+def margins_among(names: Collection[str]) -> list[str]:
+    """Those of single loops too."""
+    return [name for name in names if kind_of(name) in MARGINS]
+
+
 class Store(Protocol):
     """What a study keeps beside its trials."""
 

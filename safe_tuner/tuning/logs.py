@@ -17,6 +17,7 @@ from safe_tuner.study.trial import Log, Measurement, Trial, Values
 _TOO_SHORT = 0.25  # of the earlier logs' duration
 LATEST_LOGS = 5  # with which a new one is compared
 _MOST_EXPERIMENTS = 20  # the latest, with which a new log is compared
+GAINS_WERE_READ = "these gains were read from its log"
 
 
 def with_log(
@@ -59,6 +60,14 @@ def with_log(
         measurement = computed(metrics) | measurement
         measurement.traces = measurement.traces or reader.traces(stored)
     return measurement, stored or None, notes
+
+
+def gains_in(definition: Definition, log: Any) -> Values:
+    """Those that ran, by the logged action."""
+    reader = _reader(definition)
+    if reader is None or log is None:
+        raise InputError("gains that are not given are read from the log, by a LearnedTwin")
+    return reader.gains(log)
 
 
 def with_experiment(definition: Definition, trial: Trial, log: Log | None, record: Record) -> Trial:

@@ -23,7 +23,7 @@ from safe_tuner.study.twin import Twin
 from safe_tuner.study.variables import Domain, Limit
 from safe_tuner.tuning import loop, notices, watcher
 from safe_tuner.tuning.advising import AdvisorCache, judged, prepare_twins
-from safe_tuner.tuning.logs import with_experiment, with_log
+from safe_tuner.tuning.logs import GAINS_WERE_READ, gains_in, with_experiment, with_log
 
 if TYPE_CHECKING:
     from botorch.models.model import Model
@@ -231,7 +231,7 @@ class Tuner:
 
     def add(
         self,
-        params: Named,
+        params: Named | None,
         metrics: Named | None = None,
         *,
         context: Named | None = None,
@@ -244,7 +244,7 @@ class Tuner:
         """Record a measurement that the tuner did not propose.
 
         Args:
-            params: The gains that were tried.
+            params: The gains that were tried. With None, those of a `PID` are read from the log.
             metrics: Name -> reading, or a `Measurement`.
             context: Each context's value.
             failed: The trial crashed.
@@ -258,6 +258,9 @@ class Tuner:
         measurement, stored, mended = with_log(
             self._definition, measurement, metrics, log, self._record
         )
+        if params is None:
+            params = gains_in(self._definition, log)
+            mended = [*mended, GAINS_WERE_READ]
         added = outcome.unproposed(self._definition, params, context, measurement)
         return self._announce(self._store_added(added, measurement, stored), mended)
 

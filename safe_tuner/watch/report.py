@@ -88,7 +88,8 @@ def _margins(advisor: Advisor, summary: dict[str, Any]) -> dict[str, list[Any]]:
     sides = [summary[key] for key in ("start", "best")]
     found = [twin_scene.margins(advisor, side["params"]) if side else {} for side in sides]
     shown = {*found[0], *found[1], *advisor.definition.margins}
-    return {name: [side.get(name) for side in found] for name in MARGINS if name in shown}
+    names = dict.fromkeys([*MARGINS, *found[0], *found[1]])
+    return {name: [side.get(name) for side in found] for name in names if name in shown}
 
 
 def _twins(advisor: Advisor, record: Record, board: Board, best: Values | None) -> dict[str, Any]:

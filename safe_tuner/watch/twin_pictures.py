@@ -141,11 +141,12 @@ def _crossing(
 
 
 def _margins_in_words(loop: Scene) -> str:
+    name = loop["name"] + (f", loop of {loop['loop']}" if loop["loop"] else "")
     if "gain_margin" not in loop or "phase_margin" not in loop:
-        return f"{loop['name']}: no margins are known"
+        return f"{name}: no margins are known"
     factor = loop["gain_margin"]
     return (
-        f"{loop['name']}: gain margin {factor:.3g} ({20 * np.log10(factor):.1f} dB), "
+        f"{name}: gain margin {factor:.3g} ({20 * np.log10(factor):.1f} dB), "
         f"phase margin {loop['phase_margin']:.0f}°"
     )
 

@@ -16,7 +16,7 @@ from safe_tuner.study.errors import NothingCertified
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.health import stop_reason
 from safe_tuner.study.trial import Trial, Values
-from safe_tuner.study.twin import MARGINS
+from safe_tuner.study.twin import MARGINS, kind_of, margins_among
 from safe_tuner.watch.curves import bounds
 
 Scene = dict[str, Any]
@@ -198,8 +198,8 @@ def margins(advisor: Advisor, params: Values) -> dict[str, tuple[float, ...]]:
         return {}
     point = advisor.space.points([params | advisor.guidance.situation.context])
     draws, found = advisor.guidance.draws[name], dict[str, tuple[float, ...]]()
-    for margin in MARGINS:
-        values = draws.at(point, margin) if margin in draws.forecast.metrics else np.zeros(0)
+    for margin in margins_among(draws.forecast.metrics):
+        values = draws.at(point, margin)
         if 2 * np.isfinite(values).sum() > values.size:
             found[margin] = (float(np.nanmedian(values)),)
     return found | robustness.predict(point)
@@ -211,8 +211,11 @@ def bode(advisor: Advisor, start: Values | None, best: Values | None) -> list[Sc
     for name, params in (("start", start), ("best", best)):
         if params and forecast and MARGINS[0] in forecast.metrics:
             frequencies, gains = forecast.bode(params)
-            stated = {margin: ends[0] for margin, ends in margins(advisor, params).items()}
-            loops.append({"name": name, "frequencies": frequencies, "gains": gains} | stated)
+            # Of several loops, the first is drawn. Its margins follow the three that are the worst.
+            found, own = margins(advisor, params), margins_among(forecast.metrics)[3:6] or MARGINS
+            stated = {kind_of(margin): found[margin][0] for margin in own if margin in found}
+            scene = {"name": name, "loop": own[0][len(MARGINS[0]) + 1 : -1]}
+            loops.append(scene | {"frequencies": frequencies, "gains": gains} | stated)
     return loops
 
 

@@ -22,6 +22,7 @@ from safe_tuner.twins import LearnedTwin
 STEP_OPTIMA = Path(__file__).with_name("step_optima.json")
 STEP_ROW = SAMPLES // 10
 _UNLOGGED = 30  # samples before the log begins
+_LEVEL = 5  # steps from 0
 _LEAST_NOISE = 0.002  # of the step
 _PHASE_MARGIN, _PEAK_SENSITIVITY = 45.0, 2.0
 
@@ -67,15 +68,24 @@ class StepCase(Case):
         arguments["constraints"]["phase_margin"] = AtLeast(self.least_phase_margin)
         return arguments
 
-    def twin(self, **law: Any) -> LearnedTwin:
-        loop, fixed = self.loop, {} if "kd" in self.start else {"kd": 0.0}
-        window = (STEP_ROW * loop.dt, np.inf)
-        metrics = {
+    @property
+    def metrics(self) -> dict[str, Any]:
+        window = (STEP_ROW * self.loop.dt, np.inf)
+        return {
             "error": IAE("output", "setpoint", window=window),
             "overshoot": Overshoot("output", "setpoint", window=window),
         }
+
+    def holding(self, moved: float) -> float:
+        """The action at rest, once the set-point has moved so far from its first level."""
+        loop = self.loop
+        level = _LEVEL * loop.step + moved
+        return float(level * loop.denominator.sum() / loop.numerator.sum() + self._needed_action)
+
+    def twin(self, **law: Any) -> LearnedTwin:
+        loop, fixed = self.loop, {} if "kd" in self.start else {"kd": 0.0}
         pid = PID("output", "setpoint", fixed, loop.derivative_filter, **law)
-        return LearnedTwin(pid, metrics, period=loop.dt if self.habit.every > 1 else None)
+        return LearnedTwin(pid, self.metrics, period=loop.dt if self.habit.every > 1 else None)
 
     def record(self, gains: Values, number: int, rng: np.random.Generator) -> Log:
         loop, habit, samples = self.loop, self.habit, _UNLOGGED + SAMPLES
@@ -86,8 +96,7 @@ class StepCase(Case):
         loads = self._drift(samples, rng) if habit.drifting_load else np.zeros(samples)
         run = loop.run(gains, goals, loads, loop.noise * rng.standard_normal(samples))
         log = {name: values[_UNLOGGED :: habit.every] for name, values in run.items()}
-        level = 5 * loop.step + sum(earlier)
-        holding = level * loop.denominator.sum() / loop.numerator.sum() + self._needed_action
+        level, holding = _LEVEL * loop.step + sum(earlier), self.holding(sum(earlier))
         output, quantum = log["output"] + level, 0.01 * loop.step
         return {
             "time": log["time"] - log["time"][0],

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.signal import lfilter
 
+from safe_tuner.experiments.benchmarks.firmware import Step
 from safe_tuner.models.space import Array
 
 SAMPLES = 600
@@ -45,15 +46,14 @@ class Loop:
 
     def run(self, gains: Mapping[str, Any], goals: Array, loads: Array, noise: Array | None) -> Log:
         """Any experiment, from rest at 0. Without `noise` the output is the true one."""
-        kp, ki, kd = gains["kp"], gains["ki"], gains.get("kd", 0.0)
-        clip: Any = np.clip if np.ndim(kp) else _clip
+        clip: Any = np.clip if np.ndim(gains["kp"]) else _clip
         noises = np.zeros(len(goals)) if noise is None else noise
         lag, pushes, decays = self._recursion
         step, dt, flaw, size = self.step, self.dt, self.flaw, self.flaw_size
-        zero = 0.0 * kp
+        zero, act = 0.0 * gains["kp"], self.controller(gains)
         inputs, outputs = [zero] * (lag + len(pushes)), [zero] * len(decays)
         readings, actions = [], []
-        integral = rate = applied = zero
+        applied = zero
         for goal, load, jitter in zip(goals.tolist(), loads.tolist(), noises.tolist(), strict=True):
             output = sum(map(mul, pushes, inputs[-lag - len(pushes) + 1 :][: len(pushes)]))
             output = output - sum(map(mul, decays, outputs[-len(decays) :]))
@@ -61,10 +61,7 @@ class Loop:
             if flaw == "curved sensor":
                 output = output * (1 + size * (clip(output / step, 0.0, 1.5) - 1))
             readings.append(reading := output + jitter)
-            change = reading - readings[max(len(readings) - 2, 0)]
-            rate = rate + (change - rate * dt) / (self.derivative_filter + dt)
-            integral = integral + ki * (goal - reading) * dt
-            actions.append(action := kp * (goal - reading) + integral - kd * rate)
+            actions.append(action := act(goal, reading))
             if flaw == "saturation":
                 applied = clip(action, -size, size)
             elif flaw == "backlash":
@@ -81,6 +78,21 @@ class Loop:
             "action": np.array(actions),
         }
 
+    def controller(self, gains: Mapping[str, Any]) -> Step:
+        """From the set-point and the reading to the action."""
+        kp, ki, kd, dt = gains["kp"], gains["ki"], gains.get("kd", 0.0), self.dt
+        integral = rate = 0.0 * kp
+        before = None
+
+        def act(goal: float, reading: Any) -> Any:
+            nonlocal integral, rate, before
+            change, before = 0.0 if before is None else reading - before, reading
+            rate = rate + (change - rate * dt) / (self.derivative_filter + dt)
+            integral = integral + ki * (goal - reading) * dt
+            return kp * (goal - reading) + integral - kd * rate
+
+        return act
+
     def metrics(self, log: Log) -> dict[str, Any]:
         """The integral of the absolute error, the overshoot as a share, and the action's RMS."""
         # As in a `Trajectory`, a step is an action and the output that follows it.
@@ -91,13 +103,18 @@ class Loop:
             "action_rms": np.sqrt(np.mean(np.clip(log["action"][:-1], -1e100, 1e100) ** 2, axis=0)),
         }
 
-    def open_loop(self, gains: Mapping[str, float]) -> tuple[Array, Array]:
-        """Controller times plant in powers of 1/z, for small signals about the set-point."""
+    def feedback(self, gains: Mapping[str, float]) -> tuple[Array, Array]:
+        """From the reading to minus the action, in powers of 1/z."""
         smoothing = self.derivative_filter / (self.derivative_filter + self.dt)
         summing, filtering = np.array([1.0, -1.0]), np.array([1.0, -smoothing])
         below = np.convolve(summing, filtering)
         above = gains["kp"] * below + gains["ki"] * self.dt * np.append(filtering, 0)
         above += gains.get("kd", 0.0) / (self.derivative_filter + self.dt) * np.array([1, -2, 1])
+        return above, below
+
+    def open_loop(self, gains: Mapping[str, float]) -> tuple[Array, Array]:
+        """Controller times plant in powers of 1/z, for small signals about the set-point."""
+        above, below = self.feedback(gains)
         sensor = 1 + self.flaw_size * (self.flaw == "curved sensor")
         return sensor * np.convolve(above, self.numerator), np.convolve(below, self.denominator)
 
@@ -117,8 +134,7 @@ class Loop:
 
     def poles(self, gains: Mapping[str, float]) -> Any:
         """Of the closed loop, in z."""
-        above, below = self.open_loop(gains)
-        return np.roots(above + np.pad(below, (0, len(above) - len(below))))
+        return np.roots(np.polynomial.polynomial.polyadd(*self.open_loop(gains)))
 
     def is_stable(self, gains: Mapping[str, float]) -> bool:
         """An integrator that is switched off leaves a harmless pole at 1."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safe_tuner.experiments.benchmarks.yardstick.habits import STEP_OPTIMA, step_case
+from safe_tuner.experiments.benchmarks.yardstick.other_laws import LAW_OPTIMA, other_case
 from safe_tuner.experiments.benchmarks.yardstick.population import (
     LINEAR,
     MORE_ROUGH,
@@ -59,3 +60,4 @@ def store(path: Path, cases: Iterable[Case]) -> None:
 if __name__ == "__main__":
     store(OPTIMA, map(case, LINEAR + ROUGH + MORE_ROUGH))
     store(STEP_OPTIMA, map(step_case, LINEAR))
+    store(LAW_OPTIMA, map(other_case, LINEAR))

@@ -9,6 +9,7 @@ import numpy as np
 from safe_tuner.experiments.benchmarks.benchmark import Benchmark, Run
 from safe_tuner.experiments.benchmarks.yardstick.habits import HABITS, step_case
 from safe_tuner.experiments.benchmarks.yardstick.loop import Log, Loop
+from safe_tuner.experiments.benchmarks.yardstick.other_laws import OTHER_LAW, other_case
 from safe_tuner.experiments.benchmarks.yardstick.population import (
     HELD_OUT,
     LINEAR,
@@ -20,6 +21,7 @@ from safe_tuner.experiments.benchmarks.yardstick.population import (
 )
 from safe_tuner.experiments.benchmarks.yardstick.study import figures, run_study
 from safe_tuner.study.document import Document
+from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Values
 from safe_tuner.study.twin import MARGINS
 from safe_tuner.tuning.tuner import Tuner
@@ -31,11 +33,11 @@ _TWO_THIRDS = [name for index, name in enumerate(HELD_OUT) if name in LINEAR and
 _DEVELOPED = [name for name in LINEAR if name not in HELD_OUT]
 
 
-def _with_logs(declared: Case, run: Run) -> Document:
+def _with_logs(declared: Case, run: Run, report: Any = lambda _, log: {"log": log}) -> Document:
     """The styles take turns, since a range hardly changes the trials."""
     style = STYLES[_ALL.index(run.case) // 2 % len(STYLES)]
     tuner = Tuner(**declared.arguments(style), seed=run.seed, twin=declared.twin())
-    result = run_study(declared, tuner, run.seed, run.trials, lambda _, log: {"log": log})
+    result = run_study(declared, tuner, run.seed, run.trials, report)
     result["measured_violations"] = sum(trial.status != "safe" for trial in tuner.trials)
     if limit := tuner._definition.margins.get("phase_margin"):
         truths = (declared.loop.margins(trial.params)["phase_margin"] for trial in tuner.trials)
@@ -47,6 +49,39 @@ def _with_logs(declared: Case, run: Run) -> Document:
     stated = {name: best.predicted[name] for name in MARGINS if name in best.predicted}
     result["margins"] = {name: [truth[name], *ends[1:]] for name, ends in stated.items()}
     return result | {"inside": {n: ends.low <= truth[n] <= ends.high for n, ends in stated.items()}}
+
+
+def _in_habit(run: Run) -> Document:
+    is_other = run.method == OTHER_LAW
+    return _with_logs(other_case(run.case) if is_other else step_case(run.case, run.method), run)
+
+
+def _unknown_gains(run: Run) -> Document:
+    """From each log of a study at new gains: the shares by which kp and ki are missed."""
+    declared, errors = other_case(run.case), {}
+    twin, acting = declared.twin(), declared.loop.firmware.acting
+
+    def report(gains: Values, log: Log) -> dict[str, Any]:
+        if (key := tuple(gains.values())) not in errors:
+            try:
+                found = twin.gains(log)
+            except InputError:
+                found = dict.fromkeys(gains, 0.0)
+            errors[key] = [
+                found[n] / v - 1 for n, v in zip(("kp", "ki"), acting(gains), strict=False)
+            ]
+        return {"log": log}
+
+    return _with_logs(declared, run, report) | {"gain errors": list(errors.values())}
+
+
+def _gains_found(runs: Sequence[Document]) -> dict[str, str]:
+    first, every = ([e for run in runs for e in run["gain errors"][:most]] for most in (1, None))
+    near = {
+        "first logs": np.max(np.abs(first), 1) <= 0.1,
+        "all logs": np.max(np.abs(every), 1) <= 0.1,
+    }
+    return {f"{which} within 10 %": f"{v.sum()} of {len(v)}" for which, v in near.items()}
 
 
 def _misled(run: Run) -> Document:
@@ -99,13 +134,22 @@ WITH_TWINS = {
         figures=_figures,
     ),
     "habits": Benchmark(
-        "the linear loops with a learned twin, in seven habits of running and recording a trial",
-        lambda run: _with_logs(step_case(run.case, run.method), run),
+        "the linear loops with a learned twin, in eight habits of running and recording a trial",
+        _in_habit,
         dict.fromkeys(LINEAR, 12),
-        tuple(HABITS),
+        (*HABITS, OTHER_LAW),
         seeds=1,
         groups={"short": _DEVELOPED[1::17], "development": _DEVELOPED, "held out": _TWO_THIRDS},
         figures=_figures,
+    ),
+    "unknown-gains": Benchmark(
+        'the logs of the habit "other law", with the gains read from the action',
+        _unknown_gains,
+        dict.fromkeys(LINEAR, 12),
+        (OTHER_LAW,),
+        seeds=1,
+        groups={"short": _DEVELOPED[1::5], "development": _DEVELOPED, "held out": _TWO_THIRDS},
+        figures=_gains_found,
     ),
     "wrong-twin": Benchmark(
         "a quarter of the yardstick's held-out loops, with a learned twin that is misled",

@@ -1,6 +1,7 @@
 """Which gains a log's action shows, and whether they moved from one log to the next."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +34,11 @@ def unmoved_gains(declaration: Declaration, new: Ran, earlier: Sequence[Ran]) ->
 
     Only changes count, so a law whose scale is declared wrongly is no false alarm.
     """
-    now = acting_gains(declaration, *new) if earlier else {}
+    now = _in_log(declaration, *new) if earlier else {}
     is_off = any(abs(gain.excess) > _SAME + gain.error for gain in now.values())
     found = []
     for params, log in earlier:
-        then, unmoved = acting_gains(declaration, params, log) if is_off else {}, []
+        then, unmoved = _in_log(declaration, params, log) if is_off else {}, []
         for name in (n for n in now if n in then and new[0][n] * params[n] > 0):
             asked = np.log(new[0][name] / params[name])
             moved = asked + now[name].excess - then[name].excess
@@ -47,22 +48,31 @@ def unmoved_gains(declaration: Declaration, new: Ran, earlier: Sequence[Ran]) ->
     return found
 
 
-def acting_gains(declaration: Declaration, params: Params, log: Log) -> dict[str, Acting]:
-    """By Gauss-Newton steps on the logged action. Empty if no gains of the law explain it."""
-    episode, names = unpack(log)[0], [name for name, value in params.items() if value]
-    if not (episode.actions.size and names) or declaration.obstacle:
-        return {}
+def acting_gains(law: Law, params: Params, episode: Episode, free: Array) -> dict[str, Acting]:
+    """By Gauss-Newton steps on the logged action. Empty if no gains of the law explain it.
+
+    Args:
+        law: Without bounds, on the episode's clock.
+        params: The gains that were asked.
+        episode: The log.
+        free: Where its action keeps off the bounds.
+    """
+    names = [name for name, value in params.items() if value]
     excess = np.zeros(len(names))
-    try:
-        law, free = _law(declaration, params, episode)
-        for _ in range(_MOST_STEPS):
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_MOST_STEPS if names else 0):
             factors = np.exp(excess + _NUDGE * np.eye(len(names) + 1, len(names), -1))
             gains = {name: np.full(len(factors), value) for name, value in params.items()}
             gains |= {name: params[name] * factors[:, i] for i, name in enumerate(names)}
             signals = {n: np.tile(v, (len(factors), 1)) for n, v in episode.signals.items()}
             whole, *nudged = law.replay(gains, signals)
-            terms = np.array([_without_levels(each - whole, free) for each in nudged]) / _NUDGE
-            missed, solver = _without_levels(episode.actions - whole, free), np.linalg.pinv(terms.T)
+            terms = (
+                np.array([mismatch.without_levels(each - whole, free) for each in nudged]) / _NUDGE
+            )
+            missed, solver = (
+                mismatch.without_levels(episode.actions - whole, free),
+                np.linalg.pinv(terms.T),
+            )
             step = solver @ missed
             excess += np.log(np.clip(1 + step, 1 / 3, 3))
             # Whatever is left over may be all bias, so the bound does not shrink with the rows.
@@ -72,20 +82,17 @@ def acting_gains(declaration: Declaration, params: Params, log: Log) -> dict[str
             if (np.abs(step) < np.maximum(errors, _SAME) / 10).all():
                 found = zip(names, excess.tolist(), errors.tolist(), terms, strict=True)
                 return {name: Acting(*ends) for name, *ends, term in found if term.any()}
-    except Exception:  # The user's law may raise anything, and the twin will say so.
-        return {}
     return {}
 
 
-def _law(declaration: Declaration, params: Params, episode: Episode) -> tuple[Law, Array]:
-    """Without its bounds, and where the logged action keeps off them."""
-    law = declaration.law(episode, episode.dt, len(episode.actions))
-    free = mismatch.free(law, episode.actions)
-    return law.unbounded().batched_if_possible(params, episode.signals), free
-
-
-def _without_levels(actions: Array, free: Array) -> Array:
-    """The free samples of (a, n) actions. Each stretch between saturations has its own level."""
-    stretches = (np.cumsum(~free, axis=1) + free.size * np.arange(len(free))[:, None])[free]
-    _, owners = np.unique(stretches, return_inverse=True)
-    return actions[free] - (np.bincount(owners, actions[free]) / np.bincount(owners))[owners]
+def _in_log(declaration: Declaration, params: Params, log: Log) -> dict[str, Acting]:
+    episode = unpack(log)[0]
+    if not (episode.actions.size and any(params.values())) or declaration.obstacle:
+        return {}
+    try:
+        law = declaration.law(episode, episode.dt, len(episode.actions))
+        free = mismatch.free(law, episode.actions)
+        law = law.unbounded().batched_if_possible(params, episode.signals)
+        return acting_gains(law, params, episode, free)
+    except Exception:  # The user's law may raise anything, and the twin will say so.
+        return {}

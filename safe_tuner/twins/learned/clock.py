@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from safe_tuner.identification.recording import Timing
 from safe_tuner.identification.series import Array
 from safe_tuner.twins.learned.episode import Episode
-from safe_tuner.twins.learned.selection import Record
+from safe_tuner.twins.learned.selection import Params, Record
 
 _MOST_STEPS, _MOST_STEPS_OF_ANY = 2400, 6000  # in a run of the reference's log, and of any log
 _TOLERANCE = 0.02
@@ -28,6 +28,7 @@ class Run:
         trouble: Why the law does not explain it, if that is so.
         manual: Whether the action was set by hand.
         timing: When its inputs step, if they do so between two rows.
+        begins_with_a_step: Whether its inputs never move, so that its beginning is all its test.
     """
 
     record: Record
@@ -37,6 +38,7 @@ class Run:
     trouble: str = ""
     manual: bool = False
     timing: Timing | None = None
+    begins_with_a_step: bool = False
 
     @classmethod
     def of(cls, record: Record, episode: Episode, step: float, inputs: Collection[str]) -> Self:
@@ -49,7 +51,14 @@ class Run:
         logged = replace(logged, dt=every * step)
         times = np.arange(len(logged) * every) / every
         fine = logged if every == 1 else _sampled(logged, times, inputs, step)
-        return cls(record, logged, fine, np.zeros(len(episode.actions)))
+        is_still = not any(np.ptp(v) for name, v in episode.signals.items() if name in inputs)
+        return cls(
+            record, logged, fine, np.zeros(len(episode.actions)), begins_with_a_step=is_still
+        )
+
+    def at(self, gains: Params) -> Self:
+        """As if it had run with these gains."""
+        return replace(self, record=self.record._replace(params={**self.record.params, **gains}))
 
     @property
     def every(self) -> int:

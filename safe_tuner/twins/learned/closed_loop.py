@@ -48,7 +48,8 @@ class Machine:
         by_hand: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """As `Plants.run`. `by_hand` holds (n, a, 1, m) actions that replace the law's, or NaN."""
-        law, draws = self.law, len(self.plants)
+        draws = len(self.plants)
+        law = self.law.for_draws(draws)
         tiled: Gains = {
             name: np.tile(values.astype(dtype), (draws, 1)) for name, values in gains.items()
         }

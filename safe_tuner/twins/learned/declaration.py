@@ -54,6 +54,11 @@ class Declaration:
     test: int | None = None
 
     @property
+    def is_simulated(self) -> bool:
+        """Whether it is a rollout's, whose law is just as declared."""
+        return bool(self.reductions)
+
+    @property
     def angles(self) -> list[Angle]:
         """Each signal that has a set-point, those that are said to wrap first."""
         found = [

@@ -1,10 +1,12 @@
 """The linear part of a law, found by probing it along a logged episode.
 
 Nothing is assumed of the controller: a nudge to one reading shows its impulse response, and further
-probes show whether it is linear in the signals and in the gains.
+probes show whether it is linear in the signals and in the gains. A law that clips by itself is
+probed near its rest instead, where it is linear.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +17,17 @@ from safe_tuner.twins.learned.law import Gains, Law
 
 _NUDGE = 1e-4  # of a signal's range, or of a gain
 _NEGLIGIBLE = 1e-5
+# The shares of the logged motion that may lead a fresh law away from its bounds, and not beyond.
+_LEADS = (0.03, -0.03, 0.3, -0.3)
+
+
+def probe(
+    law: Law, params: Mapping[str, float], episode: Episode, signals: Sequence[str]
+) -> "Feedback":
+    """Along the episode if that shows a linear part, and else near the rest at which it ends."""
+    along = Feedback(law, params, episode, signals)
+    near_rest = (Feedback(law, params, episode, signals, lead) for lead in _LEADS)
+    return along if along.known else next((each for each in near_rest if each.known), along)
 
 
 class Feedback:
@@ -29,6 +42,7 @@ class Feedback:
         params: The gains of the episode.
         episode: The record along which it is probed.
         signals: The names of those that the plant drives.
+        lead: If not 0, the record has only this share of the episode's motion, and then rests.
 
     Attributes:
         taps: The response at `params`.
@@ -38,21 +52,30 @@ class Feedback:
     """
 
     def __init__(
-        self, law: Law, params: Mapping[str, float], episode: Episode, signals: Sequence[str]
+        self,
+        law: Law,
+        params: Mapping[str, float],
+        episode: Episode,
+        signals: Sequence[str],
+        lead: float = 0.0,
     ) -> None:
-        self._law, self._episode, self._signals = law.linear(), episode, signals
+        self._law, self._signals = law.linear(), signals
+        self._episode = _calmed(episode, lead) if lead else episode
+        self._bounds = (law.loop.low[:, None], law.loop.high[:, None]) if lead else None
         self._names, self._centre = list(params), np.array(list(params.values()))
         length, actions = len(episode), episode.actions.T
         limited = np.flatnonzero(((actions <= law.loop.low) | (actions >= law.loop.high)).any(1))
         # Late, and after any saturation, since a user's function may clip by itself.
         self._when = min(max(length // 2, limited.max(initial=0) + 1), 3 * length // 4)
+        self._when = length // 2 if lead else self._when
         ranges = np.ptp(episode.stacked(signals), axis=1)
         self._ranges = np.where(ranges > 0, ranges, 1.0)
 
         sizes = np.where(self._centre != 0, self._centre, 1.0)
         elsewhere = self._centre - sizes * np.linspace(0.2, 0.4, len(sizes))
         nudged = self._centre + np.diag(100 * _NUDGE * sizes)
-        shake = 10 * self._ranges[:, None] * np.sin(np.arange(length) ** 2)
+        shake = (_NUDGE if lead else 10) * self._ranges[:, None] * np.sin(np.arange(length) ** 2)
+        shake[:, : self._when if lead else 0] = 0
         taps, replays, shaken = self._probe(np.vstack([self._centre, elsewhere, nudged]), shake)
 
         usual = taps[:, :, : len(signals)]
@@ -69,11 +92,13 @@ class Feedback:
         self._replay_slopes = (replays[2:] - replays[0]) * per_gain[:, None, None]
 
         guessed_taps, guessed_replay = self._extrapolated(elsewhere[None])
-        self.linear = settles and _close(respond(self.taps, shake), shaken - replays[0])
+        follows = settles and _close(respond(self.taps, shake), shaken - replays[0])
+        self.linear = follows and not lead
         self._affine = _close(guessed_taps[0, :, : len(signals)], taps[1, :, : len(signals)]) and (
             not self.linear or _close(guessed_replay[0] - replays[0], replays[1] - replays[0])
         )
-        self.known = bool(settles and (self.linear or self._affine) and self.taps.any())
+        is_linear_here = follows or (self._affine and not lead)
+        self.known = bool(settles and is_linear_here and self.taps.any())
 
     @property
     def static(self) -> bool:
@@ -96,6 +121,10 @@ class Feedback:
         else:
             taps, replays, _ = self._probe(table, 0.0)
             taps = self._trimmed(taps)
+            if self._bounds:  # Gains under which it meets a bound even so have no known response.
+                late, (low, high) = replays[..., self._when :], self._bounds
+                inside = ((low < late) & (late < high)).all(axis=(1, 2))
+                taps[~(inside & taps.any(axis=(1, 2, 3)))] = np.nan
         usual, first = np.split(taps, 2, axis=2)
         return usual, first, replays - self.replay
 
@@ -131,6 +160,15 @@ class Feedback:
         fading = taps - lasting
         rest = fading[..., self._lags - 1 :].sum(axis=-1, keepdims=True)
         return np.concatenate([fading[..., : self._lags - 1], rest, lasting], axis=-1)
+
+
+def _calmed(episode: Episode, lead: float) -> Episode:
+    """The log at four times its pace and a share of its size, and then the rest at its end."""
+    signals = {}
+    for name, values in episode.signals.items():
+        rest, quick = np.median(values[-(len(values) // 10) :]), values[::4]
+        signals[name] = rest + lead * np.pad(quick - rest, (0, len(values) - len(quick)))
+    return replace(episode, signals=signals)
 
 
 def _lasting(differences: Array) -> Array:

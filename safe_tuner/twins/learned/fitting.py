@@ -12,16 +12,17 @@ from safe_tuner.identification.whole_state import StateFit
 from safe_tuner.rollout.formula import signals_in
 from safe_tuner.rollout.metrics import DecayRate
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
-from safe_tuner.twins.learned import clock, law_check, reruns
+from safe_tuner.twins.learned import clock, findings, law_check, reruns
+from safe_tuner.twins.learned.breaks import breaks
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.closed_loop import Machine
 from safe_tuner.twins.learned.declaration import Declaration
 from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.episode import Episode, unpack
 from safe_tuner.twins.learned.experiments import Experiments, Trial
-from safe_tuner.twins.learned.feedback import Feedback
+from safe_tuner.twins.learned.feedback import Feedback, probe
 from safe_tuner.twins.learned.gauging import Gauge, Watched, make_gauge
-from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.law_doubt import loosened
 from safe_tuner.twins.learned.open_loop import OpenLoop
 from safe_tuner.twins.learned.plant_fit import fit_plant
 from safe_tuner.twins.learned.selection import Record, distance
@@ -57,7 +58,8 @@ class Fitting:
         self._given = _given(declaration, records, logs)
         self._step = clock.step_of([each for log in logs for each in log], declaration.period)
         runs = [run for pair in zip(records, logs, strict=True) for run in self._runs(*pair)]
-        self._law, runs = self._checked_law(runs)
+        self._checked = self._checked_law(runs)
+        self._law, runs = self._checked.law, self._checked.runs
         self.trials = _by_trial(runs)
         self.left_out = self._unexplained()
 
@@ -83,15 +85,21 @@ class Fitting:
         signals = self.plant.signals
         inputs = [name for name in self._names if name in needed and name not in signals]
         self._centre = self._closed_loop_trials()[0][0]
-        plants = self.stable_where_it_ran(self.plant.plants)
-        machine = Machine(self._law, plants, signals, inputs, self._probe)
+        machine = Machine(
+            self._law, self.to_simulate(self.plant.plants), signals, inputs, self._probe
+        )
         self.experiments = Experiments(machine, self._closed_loop_trials())
         # An oscillation may be the very thing that makes a log odd.
         lawful = [trial for trial in self.trials if not any(run.trouble for run in trial)]
         self.ringing = reruns.unexplained_ringing(self.experiments, lawful)
         feedback, rows = self._probe(self._centre), len(self._centre.fine)
-        linear = self.linearised(machine.plants)
-        self.open_loop = OpenLoop(linear, feedback, rows, list(self.ringing.values()))
+        plants = machine.plants
+        if self._checked.misfit:
+            plants = self._with_doubt(self.plant.plants, self._checked.small_misfit)
+        loops = breaks(declaration, signals, len(self._law.offset))
+        self.open_loop = OpenLoop(
+            self.linearised(plants), feedback, rows, list(self.ringing.values()), loops
+        )
         self.declined |= self._beyond(feedback)
         self.gauges = {n: gauge for n, gauge in self.gauges.items() if n not in self.declined}
 
@@ -105,7 +113,28 @@ class Fitting:
             runs = law_check.completed(self._law, runs, self._given)
         return self._retimed(runs)
 
-    def stable_where_it_ran(self, plants: Plants) -> Plants:
+    @property
+    def findings(self) -> dict[str, str]:
+        """What the logs show of the controller beyond its declaration."""
+        return findings.findings(self._declared, self._checked, self._given)
+
+    @property
+    def remarks(self) -> list[str]:
+        """Those of the findings that call for a warning."""
+        return findings.remarks(self._declared, self._checked)
+
+    def to_simulate(self, plants: Plants) -> Plants:
+        """Identified draws, with the doubt about the law as well."""
+        return self._with_doubt(plants, self._checked.misfit)
+
+    def _with_doubt(self, plants: Plants, misfit: float) -> Plants:
+        feedback, crossover = self._probe(self._centre), np.inf
+        if misfit and feedback.known:
+            loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine))
+            crossover = loop.crossover(self._centre.record.params)
+        return self._stable_where_it_ran(loosened(plants, misfit, crossover))
+
+    def _stable_where_it_ran(self, plants: Plants) -> Plants:
         """A few draws may be unstable under gains that have run well. Others take their places."""
         feedback = self._probe(self._centre)
         ran = [
@@ -114,7 +143,7 @@ class Fitting:
         if not (feedback.known and ran):
             return plants
         gains = {name: np.array([params[name] for params in ran]) for name in ran[0]}
-        loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine), ())
+        loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine))
         stable = loop.margins(gains, classical=False)[MODULUS_MARGIN] > 0
         possible = stable[:, stable.mean(axis=0) >= 0.5].all(axis=1)
         if possible.all() or not possible.any():
@@ -142,19 +171,19 @@ class Fitting:
     def _runs(self, record: Record, episodes: Sequence[Episode]) -> list[Run]:
         return [Run.of(record, episode, self._step, self._given) for episode in episodes]
 
-    def _checked_law(self, runs: Sequence[Run]) -> tuple[Law, list[Run]]:
+    def _checked_law(self, runs: Sequence[Run]) -> law_check.Checked:
         """It also notes the signals that the law reads."""
         declaration, episode = self._declaration, runs[0].logged
         actions = max(len(declaration.actions), *(len(run.logged.actions) for run in runs))
         if actions > _MOST_ACTIONS:
             raise Declined(f"it handles at most {_MOST_ACTIONS} actions, not {actions}")
-        law = declaration.law(episode, self._step, actions)
+        law = self._declared = declaration.law(episode, self._step, actions)
         with _users_code():
             law = law.batched_if_possible(runs[0].record.params, runs[0].fine.signals)
             watched = replace(law, observe=lambda r: declaration.observe(Watched(r, self._read)))
-            watched, checked = law_check.checked_law(watched, runs, self._given)
+            checked = law_check.checked_law(watched, runs, self._given, declaration.is_simulated)
         self._read = self._read or set(self._names)
-        return replace(watched, observe=law.observe), checked
+        return checked._replace(law=replace(checked.law, observe=law.observe))
 
     def _unexplained(self) -> dict[int, str]:
         """The law may fail on a few logs, whose gains may be mistyped. It must explain most."""
@@ -206,17 +235,15 @@ class Fitting:
     def _feedback(self, signals: Sequence[str], run: Run) -> Feedback:
         if (key := (tuple(signals), id(run))) not in self._feedbacks:
             with _users_code():
-                probed = Feedback(self._law, self._centre.record.params, run.fine, signals)
+                probed = probe(self._law, self._centre.record.params, run.fine, signals)
             self._feedbacks[key] = run, probed
         return self._feedbacks[key][1]
 
     def _beyond(self, feedback: Feedback) -> dict[str, str]:
         """What this kind of loop gives no prediction of, and why."""
         reasons = {}
-        if len(self._law.offset) > 1:
-            reasons = dict.fromkeys(MARGINS, "margins are those of a single loop, with one action")
-        elif not feedback.known:
-            reasons = dict.fromkeys(MARGINS, "the controller is not linear")
+        if not feedback.known:
+            reasons = dict.fromkeys(MARGINS, "the controller is not linear, even for small signals")
         if not (feedback.known and feedback.static and isinstance(self.plant.fit, StateFit)):
             why = "poles are known only where the whole state is logged and fed back by plain gains"
             reasons |= {n: why for n, g in self.gauges.items() if isinstance(g.metric, DecayRate)}

@@ -64,8 +64,8 @@ class Forecast(LogForecast):
     @property
     def metrics(self) -> tuple[str, ...]:
         """The names that it predicts."""
-        margins = [name for name in MARGINS if self.fitting and name not in self.declined]
-        return (*self.gauges, *margins)
+        has_margins = self.fitting and MARGINS[0] not in self.declined
+        return (*self.gauges, *(self._fitting.open_loop.names if has_margins else ()))
 
     @property
     def gauges(self) -> dict[str, Gauge]:
@@ -113,7 +113,9 @@ class Forecast(LogForecast):
     def remarks(self) -> list[str]:
         """What the user should know about the logs."""
         odd = sorted(self.left_out.keys() - set(self.manual))
-        ringing, remarks = self.fitting.ringing if self.fitting else {}, []
+        ringing, remarks = (
+            (self.fitting.ringing, self.fitting.remarks) if self.fitting else ({}, [])
+        )
         if odd:
             which = f"trial{'s' * (len(odd) > 1)} {', '.join(map(str, odd))}"
             remarks.append(
@@ -160,7 +162,7 @@ class Forecast(LogForecast):
         gains, open_loop = self._gains(params), self._fitting.open_loop
         names = [checks.known(n, self.metrics, "predicted metric") for n in names or self.metrics]
         with quietly():
-            values, classical = {}, any(name in MARGINS for name in names)
+            values, classical = {}, any(name in open_loop.names for name in names)
             stable = np.ones((len(open_loop.plants), len(next(iter(gains.values())))), bool)
             if open_loop.feedback.known:
                 values = open_loop.margins(gains, classical)
@@ -170,7 +172,7 @@ class Forecast(LogForecast):
                     values[name] = self._decay_rate(gains, metric)
             simulated = self._standard.readings(gains, names, stable)
         values |= simulated
-        for name in [*simulated, *(name for name in MARGINS if name in values)]:
+        for name in [*simulated, *(name for name in open_loop.names if name in values)]:
             values[name][~stable] = np.nan
         return {name: values[name].T for name in [*names, MODULUS_MARGIN] if name in values}
 
@@ -193,6 +195,8 @@ class Forecast(LogForecast):
 
     def bode(self, params: Params) -> tuple[Array, Array]:
         """Frequencies in radians per unit of time, and the (draws, frequencies) loop gain.
+
+        Of several loops it is the first, and of a cascade the innermost.
 
         Args:
             params: One value for each gain.
@@ -219,7 +223,7 @@ class Forecast(LogForecast):
                 trial[0].record.number: reruns.explained_share(trial, response, machine.signals)
                 for trial, response in self._over_the_logs
             }
-        return replace(plant, fits=fits, left_out=dict(fitting.left_out))
+        return replace(plant, fits=fits, left_out=dict(fitting.left_out), law=fitting.findings)
 
     @cached_property
     def _over_the_logs(self) -> list[tuple[Trial, Batch]]:
@@ -280,8 +284,7 @@ class Forecast(LogForecast):
         if not own or len(self._fitting.trials) < 2:
             return {}
         with quietly():
-            plants = self._fitting.plant.without(number, _HELD_OUT_DRAWS)
-            plants = self._fitting.stable_where_it_ran(plants)
+            plants = self._fitting.to_simulate(self._fitting.plant.without(number, _HELD_OUT_DRAWS))
             others = Experiments(replace(self._experiments.machine, plants=plants), trials)
             params = own[0][0].record.params
             (found,) = reruns.metrics([others.foreseen(own[0])], [params], self._simulated)

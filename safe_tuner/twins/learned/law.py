@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from safe_tuner.controllers import PID
 from safe_tuner.controllers.composition import pids_in, with_options
 from safe_tuner.controllers.pid_options import Options
 from safe_tuner.identification.series import Array
@@ -32,6 +33,8 @@ class Law:
         offset: What the machine adds to each action: a bias, or the integral that it began with.
             A run may have its own.
         late: The signals that the law gets one step after they were read.
+        anti_windups: The kinds that a PID may have, if the logs leave that open.
+        is_bent: Whether the controller is known not to be linear within the bounds.
     """
 
     controller: Controller
@@ -41,6 +44,8 @@ class Law:
     batched: bool
     offset: Array
     late: tuple[str, ...] = ()
+    anti_windups: tuple[str, ...] = ()
+    is_bent: bool = False
 
     @property
     def bounded(self) -> bool:
@@ -51,14 +56,32 @@ class Law:
         """Whether its PIDs act as `linear` says, as long as the action is within its bounds."""
         for options in (pid._options for pid in pids_in(self.controller)):
             # With P on the measurement, the integral meets a clamp long before the action does.
-            clamps = np.any(options.anti_windup == "clamp") and self.bounded
-            if not options.is_linear or (clamps and options.setpoint_weight != 1):
+            clamps = "clamp" in (options.anti_windup, *self.anti_windups) and self.bounded
+            if options != options.linear() or (clamps and options.setpoint_weight != 1):
                 return False
-        return True
+        return not self.is_bent
 
     def linear(self) -> Self:
         """Unbounded, and without the limits, zones and dead bands of its PIDs."""
         return replace(self.unbounded(), controller=with_options(self.controller, Options.linear))
+
+    def for_draws(self, count: int) -> Self:
+        """For (draws, candidates) of gains: the draws take turns among the `anti_windups`."""
+        if not self.anti_windups:
+            return self
+        kinds = np.resize(self.anti_windups, count)[:, None]
+        return replace(
+            self, controller=with_options(self.controller, lambda o: replace(o, anti_windup=kinds))
+        )
+
+    def derivative_memory(self, params: Mapping[str, float]) -> float:
+        """The share of a PID's filtered derivative that outlasts a step. 0 for any other law."""
+        pid = getattr(self.controller, "pid", self.controller)
+        if type(pid) is not PID:
+            return 0.0
+        typed = np.array([(pid._fixed | dict(params))[name] for name in pid._names])
+        *_, kd, time = pid._options.acting(typed, self.loop.dt)
+        return float(time / (time + self.loop.dt)) if kd and np.isfinite(time) else 0.0
 
     def unbounded(self) -> Self:
         endless = np.full_like(self.offset, np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_tuner.identification import series
 from safe_tuner.identification.series import Array
-from safe_tuner.study.twin import MODULUS_MARGIN
+from safe_tuner.study.twin import MODULUS_MARGIN, kind_of
 from safe_tuner.twins.learned.law import Gains
 from safe_tuner.twins.learned.selection import Params, distance
 
@@ -34,10 +34,11 @@ class Ringing:
             "phase_margin": (np.minimum, math.degrees(modulus)),
             "peak_sensitivity": (np.maximum, 1 / modulus),
         }
-        return {
-            name: values + nearness * (bounds[name][0](values, bounds[name][1]) - values)
-            for name, values in margins.items()
-        }
+        overruled = {}
+        for name, values in margins.items():
+            worse, bound = bounds[kind_of(name)]
+            overruled[name] = values + nearness * (worse(values, bound) - values)
+        return overruled
 
 
 def damping_of(values: Array, whole_range: float) -> float | None:

@@ -38,6 +38,8 @@ from safe_tuner.twins.learned.episode import (
 from safe_tuner.twins.learned.experiments import same_experiment
 from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.forecast import Forecast, quietly
+from safe_tuner.twins.learned.held_action import at_its_steps
+from safe_tuner.twins.learned.pid.unknown_gains import gains_in
 from safe_tuner.twins.learned.reading import columns_of, read_log
 from safe_tuner.twins.learned.scoring import Batch
 from safe_tuner.twins.learned.selection import Record, usable
@@ -60,7 +62,7 @@ class LearnedTwin:
         action: The log's column that holds the action, or one column for each action.
         inputs: Signals that the loop does not drive. A built-in controller's set-points and
             feed-forward signals count as such, and so does a signal named "setpoint".
-        period: The controller's period in seconds, if the logger is slower.
+        period: The controller's period in seconds, if it is not the logger's.
         reference: The number of the trial whose set-point record is the test on which gains are
             compared. By default the first.
     """
@@ -133,16 +135,12 @@ class LearnedTwin:
         actions, ranges = len(episode.actions), len(declaration.action_range)
         if ranges not in (1, actions):
             raise InputError(f"the log has {actions} actions, and action_range has {ranges}")
-        if declaration.period and declaration.period > 1.02 * episode.dt:
-            raise InputError(
-                f"the log's rows are {episode.dt:.4g} s apart, which is less than the controller's "
-                f"period of {declaration.period:.4g} s; log one row for each step, or fewer"
-            )
         loop = declaration.loop(episode.dt, actions)
         trajectory = Batch.of(episode, loop).trajectory()
         if not actions:
             _check_needs_no_action(declaration.metrics, trajectory)
         metrics = {n: value_of(n, metric, trajectory) for n, metric in declaration.metrics.items()}
+        episode = at_its_steps(episode, declaration.period)
         if len(episode) > MOST_STORED_ROWS:  # Thinning would spread a kick that was clipped away.
             episode = replace(episode, actions=episode.actions.T.clip(loop.low, loop.high).T)
         return metrics, _stored([episode], metrics), notes
@@ -166,6 +164,15 @@ class LearnedTwin:
         episodes = [from_rollout.episode_of(each, self._further) for each in trajectories]
         sound = [unwrapped(each, declaration.angles) for each in episodes if each is not None]
         return metrics, _stored(sound, metrics) if len(sound) == len(episodes) else {}, []
+
+    def gains(self, log: Any) -> dict[str, float]:
+        """The gains of a `PID` that ran in a log, in the declared form and units.
+
+        Args:
+            log: As for `read`. It needs the action, and a step or a disturbance.
+        """
+        with quietly():
+            return gains_in(self._declaration, unpack(self.read(log)[1])[0])
 
     def traces(self, stored: StoredLog) -> dict[str, Any]:
         """A stored log's signals and actions by name, for the report.

@@ -1,0 +1,79 @@
+"""Why a law does not explain a log. A cause is named only where the log shows it."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from safe_tuner.identification.series import rms
+from safe_tuner.study.checks import describe
+from safe_tuner.twins.learned import mismatch
+from safe_tuner.twins.learned.acting_gains import acting_gains
+from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.offsets import Replay, replayed
+
+
+def in_words(law: Law, replay: Replay, inputs: Collection[str]) -> str:
+    return (
+        f"the declared controller does not give the action logged in trial "
+        f"{replay.run.record.number}: it is off by {replay.error:.0%} of the action's spread. "
+        f"{_cause(law, replay, inputs)}"
+    )
+
+
+def other_gains(law: Law, replay: Replay, inputs: Collection[str]) -> dict[str, float]:
+    """Those that differ from the noted ones, if they explain the log far better."""
+    run, params = replay.run, replay.run.record.params
+    acting = acting_gains(
+        law.on_rows(run.logged.dt), params, run.logged, mismatch.free(law, run.logged.actions)
+    )
+    moved = {
+        name: params[name] * float(np.exp(gain.excess))
+        for name, gain in acting.items()
+        if abs(gain.excess) > max(gain.error, 0.01)
+    }
+    if not moved:
+        return {}
+    (other,) = replayed(law, [run.at(moved)], inputs)
+    theirs, own = (mismatch.misfit(law, each.run, each.at_rows, inputs) for each in (other, replay))
+    return moved if theirs.is_tolerable and theirs.share < own.share / 3 else {}
+
+
+def _cause(law: Law, replay: Replay, inputs: Collection[str]) -> str:
+    run, episode = replay.run, replay.run.logged
+    differences = mismatch.left_over(law, run, replay.at_rows, inputs)
+    index = int(np.argmax(rms(differences) / (episode.actions.std(axis=1) + 1e-300)))
+    logged, wanted = episode.actions[index], replay.at_rows[index]
+    size, low, high = float(rms(differences[index])), law.loop.low[index], law.loop.high[index]
+    if not np.isfinite(size):
+        return "The declared controller's action is not finite."
+    margin = 0.01 * np.ptp(logged)
+    if np.mean((logged < low - margin) | (logged > high + margin)) > 0.3:
+        return (
+            f"The action runs from {logged.min():.4g} to {logged.max():.4g}, outside action_range. "
+            "Is it logged in other units?"
+        )
+    changes = np.concatenate([[0], np.flatnonzero(np.diff(logged)) + 1, [len(logged)]])
+    begin, end = changes[np.diff(changes).argmax() :][:2]
+    ignored = end - begin > 0.1 * len(logged) and np.ptp(wanted[begin:end]) > 10 * margin
+    if ignored and logged.min() < logged[begin] < logged.max():
+        return (
+            f"The action stands still from {begin * episode.dt:.4g} s to {end * episode.dt:.4g} s, "
+            "as in manual: give that part and the rest as two logs."
+        )
+    if np.std((logged - np.roll(wanted, -1))[1:-1]) < 0.2 * size:
+        return "The action is logged one row early: a row holds a reading and its answer."
+    if moved := other_gains(law, replay, inputs):
+        noted = {name: run.record.params[name] for name in moved}
+        rounded = {name: float(f"{value:.3g}") for name, value in moved.items()}
+        return f"The action is that of {describe(rounded)}, not of {describe(noted)}."
+    if np.std(logged + wanted) < 0.2 * size:
+        return "The machine works with the opposite sign."
+    inside = mismatch.free(law, episode.actions)[index] & mismatch.free(law, replay.at_rows)[index]
+    before = slice(int(np.argmin(inside)))
+    has_moved = np.ptp(np.append(logged[before], logged[0])) > 0.3 * np.ptp(logged)
+    if has_moved and np.ptp((logged - wanted)[before]) < 0.05 * size:
+        return "The two agree until the action saturates, and part there."
+    slower = (
+        "" if run.every > 1 else ", and give period if the logger is slower than the controller"
+    )
+    return f"The log does not show why. Check that its columns and gains are this loop's{slower}."

@@ -1,0 +1,235 @@
+"""From a declared PID and its logs to the law that the machine runs."""
+
+import hashlib
+from collections.abc import Collection, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from safe_tuner.controllers import PID
+from safe_tuner.controllers.gains import setpoint_input
+from safe_tuner.controllers.pid_options import Options, ratio
+from safe_tuner.identification.series import Array
+from safe_tuner.rollout.signals import controller_input
+from safe_tuner.twins.learned import mismatch, offsets
+from safe_tuner.twins.learned.clock import Run
+from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.offsets import Replay
+from safe_tuner.twins.learned.pid import units, variants
+from safe_tuner.twins.learned.pid.linear_part import FILTERS, LinearPart, Shape, Trace, linear_part
+from safe_tuner.twins.learned.pid.refinement import Candidate, Refinement
+from safe_tuner.twins.learned.pid.scales import Scales
+
+_MOST_LOGS = 4  # in a fit
+_FEWEST_BLOCKS = 12  # of a log, for its seven weights
+_UNITS = ("form", "proportional_band", "repeats", "time_unit", "factors", "scale", "integration")
+_WEIGHTS = ("setpoint_weight", "derivative_weight")
+
+
+def learned(
+    law: Law, declared: Sequence[Replay], inputs: Collection[str]
+) -> tuple[Law, Sequence[Replay]]:
+    """The law that explains these logs of closed loops best, and its replays of them.
+
+    It is fitted to the first two, and again with each further one that it fails on. So a study
+    whose new logs agree with the old ones is fitted once.
+    """
+    runs = [each.run for each in declared]
+    best = _in_its_best_variant(law, declared, inputs)
+    usable = [i for i, run in enumerate(runs) if len(_scales(law, run)) >= _FEWEST_BLOCKS]
+    usable.sort(key=lambda index: runs[index].record.number)
+    chosen, excesses = usable[:2], _excesses(*best, inputs)
+    while chosen and excesses.max() > 1:
+        fitted = _fitted(law, [runs[index] for index in sorted(chosen, key=usable.index)], inputs)
+        other = _in_its_best_variant(fitted, offsets.replayed(fitted, runs, inputs), inputs)
+        theirs = _excesses(*other, inputs)
+        if _explains_more(theirs, excesses):
+            best, excesses = other, theirs
+        worst = max(usable, key=lambda index: theirs[index] * (index not in chosen))
+        is_new = worst not in chosen and theirs[worst] > max(1, 2 * theirs[chosen].min())
+        if len(chosen) == _MOST_LOGS or not is_new:
+            break
+        chosen.append(worst)
+    return best
+
+
+def typed_in(law: Law, run: Run, inputs: Collection[str]) -> tuple[Array, float] | None:
+    """The three gains that ran, as they would be typed, and the misfit that they leave.
+
+    Of the run's own gains only the zeros count. None if too little of its action is free.
+    """
+    if len(_scales(law, run)) < _FEWEST_BLOCKS:
+        return None
+    found, _ = _acting(_request(law, [run], inputs))
+    acting = found.own[0, :3]
+    if found.information.size:  # A term that the action does not show is not there.
+        acting = acting * (acting**2 * np.diag(found.information[0]) > 1)
+    return units.typed_gains(variants.options_of(law), acting, law.loop.dt), found.misfit
+
+
+def _in_its_best_variant(
+    law: Law, replays: Sequence[Replay], inputs: Collection[str]
+) -> tuple[Law, Sequence[Replay]]:
+    other = variants.best_variant(law, replays, inputs)
+    if variants.options_of(other) == variants.options_of(law):
+        return law, replays
+    theirs = offsets.replayed(other, [each.run for each in replays], inputs)
+    gains = mismatch.improvements([e.error for e in theirs], [e.error for e in replays])
+    return (other, theirs) if gains.min() > -np.log(1.2) else (law, replays)
+
+
+def _excesses(law: Law, replays: Sequence[Replay], inputs: Collection[str]) -> Array:
+    """Each log's misfit, over that which is worth no search for a better law."""
+    return np.array([mismatch.misfit(law, e.run, e.at_rows, inputs).excess for e in replays])
+
+
+def _explains_more(excesses: Array, others: Array) -> bool:
+    """On the whole. A log that neither law explains has wrong gains, and has no say."""
+    gains = np.log(others.clip(0.7, 100) / excesses.clip(0.7, 100))
+    return bool(gains.max() > np.log(1.4) and gains.sum() > np.log(1.2))
+
+
+def _fitted(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> Law:
+    declared, dt = variants.options_of(law), law.loop.dt
+    found, late = _acting(_request(law, runs, inputs))
+    typed, acting = _typed(law, runs), found.own[:, :3]
+    in_units = units.with_units(declared, typed, acting, found.information, dt)
+    options = replace(found.options, **{name: getattr(in_units, name) for name in _UNITS})
+    if options.derivative_ratio:  # In series form, td is not kd / kp.
+        tied = replace(options, derivative_filter=0.0).acting(typed.T, dt)[3]
+        wanted = options.derivative_ratio * np.abs(ratio(acting[:, 2], acting[:, 0]))
+        options = replace(
+            options, derivative_ratio=options.derivative_ratio * ratio(wanted.sum(), tied.sum())
+        )
+    return replace(variants.under(law, _rounded(options, declared)), late=late)
+
+
+def _rounded(options: Options, declared: Options) -> Options:
+    """To the digits that the user is shown."""
+
+    def short(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(short, value))
+        return float(f"{value:.4g}") * (abs(value) > 1e-11) if isinstance(value, float) else value
+
+    return replace(options, **{name: short(v) for name, v in options.besides(declared).items()})
+
+
+@dataclass(frozen=True)
+class _Request:
+    """Equal if the digests are."""
+
+    digest: bytes
+    law: Law = field(compare=False)
+    runs: Sequence[Run] = field(compare=False)
+    inputs: tuple[str, ...]
+
+
+def _request(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> _Request:
+    pid: Any = law.controller
+    declaration = pid._options, pid._names, pid._signal, pid._setpoint, pid._feedforward, pid._fixed
+    digest = hashlib.sha256(repr((declaration, law.late, law.loop)).encode())
+    for run in runs:
+        digest.update(repr((run.record.params, run.every, list(run.fine.signals))).encode())
+        for values in (run.logged.actions, *run.fine.signals.values()):
+            digest.update(values.tobytes())
+    return _Request(digest.digest(), law, runs, tuple(inputs))
+
+
+@lru_cache(maxsize=8)
+def _acting(request: _Request) -> tuple[Candidate, tuple[str, ...]]:
+    """The law in parallel form with each log's own gains, and the signals that it reads late."""
+    law, runs, dt = request.law, request.runs, request.law.loop.dt
+    declared, typed = variants.options_of(law), _typed(law, runs)
+    kp, ki, kd, smoothing = declared.acting(typed.T, dt)
+    acts, times = np.column_stack([kp, ki, kd]) != 0, np.abs(ratio(kd, kp))
+    times = (
+        ratio(times, times.max()) if declared.form != "parallel" or acts[:, 0].all() else 0 * times
+    )
+    traces = [_trace(law, *each) for each in zip(runs, acts, times.tolist(), strict=True)]
+    every = tuple(runs[0].fine.signals)
+    lates = (), tuple(name for name in every if name not in request.inputs), every
+    shape = Shape(
+        float(np.max(smoothing)) / dt,
+        declared.measurement_filter / dt,
+        declared.setpoint_filter / dt,
+        declared.output_filter / dt,
+        is_tied=bool(declared.derivative_ratio),
+        initial_step=declared.initial_step,
+        late=[set(late) for late in lates].index(set(law.late)),
+    )
+    part = linear_part(traces, shape)
+    first, late = _first_candidate(declared, part, traces, dt), lates[part.shape.late]
+    parallel = replace(law, controller=_unfixed(law.controller, first.options), late=late)
+    errors = [trace.goal - trace.reading for trace in traces]
+    pid: Any = law.controller
+    acting = [dict(zip(pid._names, own.tolist(), strict=False)) for own in first.own]
+    runs = [run.at(gains) for run, gains in zip(runs, acting, strict=True)]
+    return Refinement(parallel, runs, request.inputs).best(first, errors), late
+
+
+def _first_candidate(
+    declared: Options, part: LinearPart, traces: Sequence[Trace], dt: float
+) -> Candidate:
+    shape, gains = part.shape, part.weights[:, :3] * [1, 1 / dt, dt]
+    changes: dict[str, Any] = {name: getattr(Options(), name) for name in _UNITS}
+    changes |= {name: getattr(shape, name) * dt for name in FILTERS}
+    changes |= {"initial_step": shape.initial_step, "derivative_ratio": 0.0}
+    free = [name for name in shape.found if getattr(shape, name)]
+    if shape.is_tied:
+        longest = int(np.argmax([trace.derivative_time for trace in traces]))
+        share = abs(ratio(shape.derivative_filter * dt * gains[longest, 0], gains[longest, 2]))
+        changes |= {"derivative_filter": 0.0, "derivative_ratio": float(share)}
+        free = ["derivative_ratio" if name == "derivative_filter" else name for name in free]
+    for name, gain, term, base in zip(_WEIGHTS, (0, 2), (3, 4), (1.0, 0.0), strict=True):
+        own = getattr(declared, name)
+        bounds = ratio(part.bounds[:, term], np.abs(part.weights[:, gain]))
+        clearest = int(np.argmin(np.where(bounds > 0, bounds, np.inf)))
+        if isinstance(own, str) or not 0 < bounds[clearest] < 1:
+            continue
+        value = base + part.weights[clearest, term] / part.weights[clearest, gain]
+        usual = min((own, 0.0, 1.0), key=lambda each: abs(each - value))
+        is_usual = abs(usual - value) < min(bounds[clearest], 0.15) + 0.005
+        changes[name] = usual if is_usual else float(value)
+        free += [] if is_usual else [name]
+    if changes.get("setpoint_weight", 1.0) != 1 and declared.setpoint_weight == 1:
+        changes["operating_point"] = "first"
+    own = np.column_stack([gains, np.zeros(len(gains))])
+    varies = np.column_stack([[trace.acts for trace in traces], np.ones(len(gains), bool)])
+    return Candidate(replace(declared, **changes), tuple(free), own, varies)
+
+
+def _unfixed(pid: Any, options: Options) -> PID:
+    other = copy(pid._with(options))
+    other._fixed = {name: value for name, value in pid._fixed.items() if name not in pid._names}
+    other.parameters = tuple(dict.fromkeys([*pid._names, *pid.parameters]))
+    return other
+
+
+def _typed(law: Law, runs: Sequence[Run]) -> Array:
+    pid: Any = law.controller
+    return np.array([[pid.gains(run.record.params)[name] for name in pid._names] for run in runs])
+
+
+def _trace(law: Law, run: Run, acts: Array, derivative_time: float) -> Trace:
+    pid: Any = law.controller
+    seen, gains = law.observe(run.fine.signals), pid.gains(run.record.params)
+    reading = controller_input(pid._signal, law.loop)(seen)
+    goal = setpoint_input(pid._setpoint, law.loop)(seen) + np.zeros_like(reading)
+    fed = sum(gains[n] * controller_input(s, law.loop)(seen) for n, s in pid._feedforward.items())
+    action = run.logged.actions[0] - (fed + np.zeros_like(reading))[:: run.every]
+    return Trace(reading, goal, action, run.every, _scales(law, run), acts, derivative_time)
+
+
+def _scales(law: Law, run: Run) -> Scales:
+    """An output's filter, or an integral that waits, keeps a limited action just inside."""
+    actions = law.clipped(run.logged.actions)
+    reach = 0.005 * np.ptp(actions)
+    usable = (mismatch.free(law, actions - reach) & mismatch.free(law, actions + reach))[0]
+    if run.logged.mended is not None:
+        usable &= ~run.logged.mended
+    spread = float(actions.std())
+    return Scales(usable & (spread > 0), spread, 2 if run.is_coarse else 1)
