@@ -67,7 +67,8 @@ class PID(NamedGains):
         tracking_time: That of "back_calculation", in seconds; by default the integral time.
         integral_limits: (lowest, highest) of the integral term, in the action's unit.
         integral_zone: It integrates only while the error is at most this large.
-        outside_zone: What the integral does beyond that: "reset" to 0, or "hold".
+        outside_zone: What the integral does beyond that: "reset" to 0, or "hold". With "full"
+            it is reset, and the action goes to the end of its range.
         dead_band: An error of at most this size counts as 0 for P and I.
         wrap: The size of one turn, such as 360, if the error goes the short way round.
 

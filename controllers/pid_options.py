@@ -205,7 +205,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "tracking_time": checks.positive,
     "integral_limits": _limits,
     "integral_zone": checks.positive,
-    "outside_zone": _one_of("reset", "hold"),
+    "outside_zone": _one_of("reset", "hold", "full"),
     "dead_band": _time,
     "wrap": checks.positive,
 }

@@ -173,7 +173,8 @@ class _Integral:
             most = _either(kind.clamps, _least(most, high - options.bias), most)
         self._limits = (least, most) if _is_a_bound(least, most) else None
         self._zone = options.integral_zone if _is_a_bound(options.integral_zone) else None
-        self._resets = numbers(options.outside_zone == "reset")
+        self._resets = numbers(options.outside_zone != "hold")
+        self._push = numbers((options.outside_zone == "full") * np.sign(kp) * self._is_bounded)
         self.value: Any = 0.0
         self.error: Any = 0.0
         self.excess: Any = 0.0  # of the action that was wanted, over its range
@@ -220,6 +221,10 @@ class _Integral:
             grown = grown - _times(self._drops, dropped)
             if self._drops_first is not None:
                 action = _clip(wanted - self._drops_first * dropped, self._low, self._high)
+        if self._zone is not None and self._push is not None:
+            end = _either(self._push * error > 0, self._high, self._low)
+            action = _either(outside * (self._push != 0) * np.isfinite(end), end, action)
+            grown = grown + (self._empty - grown) * (outside * self._push != 0)
         self.value = grown
         return action
 

@@ -10,6 +10,7 @@ import numpy as np
 from safe_tuner.experiments.benchmarks import outside, paper_problems, peers
 from safe_tuner.experiments.benchmarks.benchmark import Benchmark, Run
 from safe_tuner.experiments.benchmarks.comparison import COMPARISONS
+from safe_tuner.experiments.benchmarks.jobs.study import ON_JOBS
 from safe_tuner.experiments.benchmarks.plants import DEVELOPMENT, HELD_OUT, MANY_GAINS
 from safe_tuner.experiments.benchmarks.problem import Problem, plant_problem, task_problem
 from safe_tuner.experiments.benchmarks.study_run import certified_grid, coverage, run_study
@@ -144,6 +145,7 @@ _PAPER_METHODS = ("ise-bo", "mes-safe", "mes")
 BENCHMARKS = (
     YARDSTICKS
     | WITH_TWINS
+    | ON_JOBS
     | WITH_SIMULATORS
     | COMPARISONS
     | {

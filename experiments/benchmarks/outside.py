@@ -28,7 +28,7 @@ RUNAWAY = 350.0  # K
 OPTIMA = {"reactor": 1.14952, "lab": 1759.39, "lander": -289.415}
 
 
-def _simulator(name: str) -> Any:
+def simulator(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError:
@@ -52,7 +52,7 @@ def _reactor() -> Any:
         "normalise_o": False,
         "integration_method": "casadi",
     }
-    return _simulator("pcgym").make_env(settings)
+    return simulator("pcgym").make_env(settings)
 
 
 def reactor_law(error: Any, rate: Any, integral: Any, gains: Values) -> tuple[Any, Any]:
@@ -90,7 +90,7 @@ def lab_law(error: Any, integral: Any, gains: Values) -> tuple[Any, Any]:
 def lab_log(**gains: float) -> dict[str, Array]:
     """From 21 C to 50 C. "output" is the noisy sensor, and "true" the temperature a step later."""
     with redirect_stdout(io.StringIO()):
-        model = _simulator("tclab").TCLabModel(synced=False)
+        model = simulator("tclab").TCLabModel(synced=False)
     model.tlast, integral, rows = 0.0, 0.0, []
     state = random.getstate()  # The model draws its noise from the global generator.
     try:
@@ -119,7 +119,7 @@ def lab(**gains: float) -> Values:
 
 @cache
 def _lander(**world: Any) -> Any:
-    _simulator("Box2D")
+    simulator("Box2D")
     make = import_module("gymnasium").make
     return make("LunarLander-v3", continuous=True, max_episode_steps=400, **world)
 

@@ -162,18 +162,19 @@ def _acting(request: _Request) -> tuple[Candidate, tuple[str, ...]]:
         late=[set(late) for late in lates].index(set(law.late)),
     )
     part = linear_part(traces, shape)
-    first, late = _first_candidate(declared, part, traces, dt), lates[part.shape.late]
-    parallel = replace(law, controller=_unfixed(law.controller, first.options), late=late)
+    firsts, late = _first_candidates(declared, part, traces, dt), lates[part.shape.late]
+    parallel = replace(law, controller=_unfixed(law.controller, firsts[0].options), late=late)
     errors = [trace.goal - trace.reading for trace in traces]
     pid: Any = law.controller
-    acting = [dict(zip(pid._names, own.tolist(), strict=False)) for own in first.own]
+    acting = [dict(zip(pid._names, own.tolist(), strict=False)) for own in firsts[0].own]
     runs = [run.at(gains) for run, gains in zip(runs, acting, strict=True)]
-    return Refinement(parallel, runs, request.inputs).best(first, errors), late
+    return Refinement(parallel, runs, request.inputs).best(firsts, errors), late
 
 
-def _first_candidate(
+def _first_candidates(
     declared: Options, part: LinearPart, traces: Sequence[Trace], dt: float
-) -> Candidate:
+) -> list[Candidate]:
+    """A step that saturates hides the set-point's weights from the regression. Then both ends count."""
     shape, gains = part.shape, part.weights[:, :3] * [1, 1 / dt, dt]
     changes: dict[str, Any] = {name: getattr(Options(), name) for name in _UNITS}
     changes |= {name: getattr(shape, name) * dt for name in FILTERS}
@@ -184,11 +185,15 @@ def _first_candidate(
         share = abs(ratio(shape.derivative_filter * dt * gains[longest, 0], gains[longest, 2]))
         changes |= {"derivative_filter": 0.0, "derivative_ratio": float(share)}
         free = ["derivative_ratio" if name == "derivative_filter" else name for name in free]
+    hidden = []
     for name, gain, term, base in zip(_WEIGHTS, (0, 2), (3, 4), (1.0, 0.0), strict=True):
         own = getattr(declared, name)
         bounds = ratio(part.bounds[:, term], np.abs(part.weights[:, gain]))
         clearest = int(np.argmin(np.where(bounds > 0, bounds, np.inf)))
-        if isinstance(own, str) or not 0 < bounds[clearest] < 1:
+        if isinstance(own, str):
+            continue
+        if not 0 < bounds[clearest] < 1:
+            hidden += [name] * any(t.acts[gain] and np.ptp(t.goal) > 0 for t in traces)
             continue
         value = base + part.weights[clearest, term] / part.weights[clearest, gain]
         usual = min((own, 0.0, 1.0), key=lambda each: abs(each - value))
@@ -199,7 +204,13 @@ def _first_candidate(
         changes["operating_point"] = "first"
     own = np.column_stack([gains, np.zeros(len(gains))])
     varies = np.column_stack([[trace.acts for trace in traces], np.ones(len(gains), bool)])
-    return Candidate(replace(declared, **changes), tuple(free), own, varies)
+    first = Candidate(replace(declared, **changes), tuple(free), own, varies)
+    found = [first]
+    if "derivative_weight" in hidden:
+        found.append(first.changed(derivative_weight=float(not declared.derivative_weight)))
+    if "setpoint_weight" in hidden and declared.setpoint_weight == 1:
+        found.append(first.changed(["setpoint_weight"], setpoint_weight=0.6, operating_point="first"))
+    return found
 
 
 def _unfixed(pid: Any, options: Options) -> PID:

@@ -66,9 +66,10 @@ class Refinement:
             for run, spread in zip(runs, self._spreads, strict=True)
         ]
 
-    def best(self, first: Candidate, errors: Sequence[Array]) -> Candidate:
+    def best(self, firsts: Sequence[Candidate], errors: Sequence[Array]) -> Candidate:
         """`errors` holds each log's set-point less its reading."""
-        best = _simplest(self._refined(list(self._anti_windups(self._with_offsets(first))), 5))
+        begun = [each for first in firsts for each in self._anti_windups(self._with_offsets(first))]
+        best = _simplest(self._refined(begun, 5))
         for _ in range(3):
             if best.misfit < _EXACT or not (more := list(self._additions(best, errors))):
                 break
@@ -82,7 +83,7 @@ class Refinement:
     def _with_offsets(self, first: Candidate) -> Candidate:
         """What the first row shows. One that saturates shows nothing, and is taken to have none."""
         own, varies = first.own.copy(), first.varies.copy()
-        (actions,) = self._actions([(first.options, own)])
+        (actions,) = self._actions([(first.options.linear(), own)], self._law.unbounded())
         for index, run in enumerate(self._runs):
             is_free = mismatch.free(self._law, run.logged.actions)[0, :2].all()
             own[index, 3] = is_free * (run.logged.actions[0, 1] - actions[index][0, 1])
@@ -125,7 +126,7 @@ class Refinement:
         if not base.varies[:, 1].any():
             return
         for zone in np.geomspace(0.02, 0.85, _GRID) * largest * (options.integral_zone == np.inf):
-            for outside in ("reset", "hold") if zone else ():
+            for outside in ("reset", "hold", "full")[: 2 + self._law.bounded] if zone else ():
                 yield base.changed(integral_zone=float(zone), outside_zone=outside)
         if not set(_ENDS) <= set(base.free):
             yield from self._integral_limits(base)

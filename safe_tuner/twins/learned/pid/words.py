@@ -19,6 +19,11 @@ _ANTI_WINDUPS = {
     "velocity": "is set so that the action just saturates, as in the velocity form",
     "none": "goes on while the action saturates",
 }
+_OUTSIDE = {
+    "reset": "the integral is emptied",
+    "hold": "the integral stands still",
+    "full": "the integral is emptied, and the action is at an end of its range",
+}
 _WORDS = {
     "derivative_filter": "the derivative has a filter of {:.3g} s",
     "measurement_filter": "the measurement has a filter of {:.3g} s",
@@ -32,7 +37,6 @@ _WORDS = {
     "tracking_time": "its tracking time is {:.3g} s",
     "integral_limits": "the integral stays between {0[0]:.3g} and {0[1]:.3g}",
     "integral_zone": "it integrates only while the error is within {:.3g}",
-    "outside_zone": "beyond that zone the integral is told to {}",
     "dead_band": "an error within {:.3g} counts as 0",
     "factors": "P, I and D act {0[0]:.3g}, {0[1]:.3g} and {0[2]:.3g} times as typed",
 }
@@ -77,6 +81,8 @@ def _form(options: Options, names: Sequence[str]) -> str:
 def _meaning(name: str, value: Any, declared: Options) -> str:
     if name == "anti_windup":
         return f"the integral {_ANTI_WINDUPS[value]}"
+    if name == "outside_zone":
+        return f"beyond that zone {_OUTSIDE[value]}"
     if name == "scale":
         factor = value / declared.scale
         return f"the gains act {abs(factor):.3g} times as declared" + ", with the opposite sign" * (
