@@ -10,6 +10,8 @@ from safe_tuner.twins.learned.law_check import Checked
 from safe_tuner.twins.learned.pid import words
 
 _WORTH_A_WARNING = 0.1  # of the action's spread
+_CLEARLY_OTHER = np.log(1.25)  # in kp or ki
+_STAND_IN = "no PID gives the action exactly, so this is the nearest, and may not be the machine's"
 
 
 def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[str, str]:
@@ -18,6 +20,8 @@ def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[s
     bounds, given = (np.column_stack([each.loop.low, each.loop.high]) for each in (law, declared))
     if isinstance(declared.controller, PID) and isinstance(law.controller, PID):
         found |= words.findings(declared.controller, law.controller)
+        if found and not checked.is_exact:
+            found = {"note": _STAND_IN} | found
         given = given.clip(*declared.controller._options.limits)
     if law.anti_windups:
         found["anti_windup"] = words.open_anti_windup(law.anti_windups)
@@ -43,17 +47,25 @@ def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[s
 
 def remarks(declared: Law, checked: Checked) -> list[str]:
     """The findings that a user must not miss."""
-    found, law = [], checked.law
-    if isinstance(declared.controller, PID) and isinstance(law.controller, PID):
-        units = words.findings(declared.controller, law.controller, words.UNITS)
-        found += [
+    found = []
+    pids = declared.controller, checked.law.controller
+    if isinstance(pids[0], PID) and isinstance(pids[1], PID) and _acts_otherwise(declared, checked):
+        units = words.findings(pids[0], pids[1], words.UNITS)
+        found.append(
             f"the logs show that {'; '.join(units.values())}. The twin allows for that, so type "
             f"the gains as they are proposed. If the noted gains are right, declare "
             f"{', '.join(units)}"
-        ] * bool(units)
+        )
     if checked.misfit > _WORTH_A_WARNING:
         found.append(f"the controller is known only roughly: {_rough(checked)}")
     return found
+
+
+def _acts_otherwise(declared: Law, checked: Checked) -> bool:
+    params = checked.runs[0].record.params
+    said, found = (np.array(law.acting(params)[:2]) for law in (declared, checked.law))
+    with np.errstate(all="ignore"):
+        return bool((~(np.abs(np.log(found / said)) < _CLEARLY_OTHER) & (found != said)).any())
 
 
 def _rough(checked: Checked) -> str:

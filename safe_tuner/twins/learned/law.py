@@ -74,14 +74,13 @@ class Law:
             self, controller=with_options(self.controller, lambda o: replace(o, anti_windup=kinds))
         )
 
-    def derivative_memory(self, params: Mapping[str, float]) -> float:
-        """The share of a PID's filtered derivative that outlasts a step. 0 for any other law."""
+    def acting(self, params: Mapping[str, float]) -> tuple[float, ...]:
+        """A PID's kp, ki and kd in seconds, and its derivative's filter. 0 for any other law."""
         pid = getattr(self.controller, "pid", self.controller)
         if type(pid) is not PID:
-            return 0.0
+            return (0.0,) * 4
         typed = np.array([(pid._fixed | dict(params))[name] for name in pid._names])
-        *_, kd, time = pid._options.acting(typed, self.loop.dt)
-        return float(time / (time + self.loop.dt)) if kd and np.isfinite(time) else 0.0
+        return pid._options.acting(typed, self.loop.dt)
 
     def unbounded(self) -> Self:
         endless = np.full_like(self.offset, np.inf)

@@ -24,13 +24,15 @@ class Checked(NamedTuple):
     """The law that explains the logs best, and the runs as `completed` by it.
 
     `misfit` is what it still misses beyond their noise, as a share of the action's spread, and
-    `small_misfit` the part of that which does not come of saturation.
+    `small_misfit` the part of that which does not come of saturation. A law that is not `is_exact`
+    may only stand in for the machine's, even if it misses little.
     """
 
     law: Law
     runs: list[Run]
     misfit: float
     small_misfit: float
+    is_exact: bool
 
 
 def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known: bool) -> Checked:
@@ -60,8 +62,10 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
         kinds = variants.possible_anti_windups(law, shown, inputs)
         law = replace(law, anti_windups=kinds) if len(kinds) > 1 else law
     doubts = [_doubts(law, replays[index], misfits[index], inputs) for index in explained]
+    errors = [replays[index].error for index in explained]
+    is_exact = min(errors, default=0.0) <= 5 * EXACT
     whole, small = np.median(doubts or [(0.0, 0.0)], axis=0).tolist()
-    return Checked(replace(law, offset=runs[0].offset), runs, whole, small)
+    return Checked(replace(law, offset=runs[0].offset), runs, whole, small, is_exact)
 
 
 def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Run]:

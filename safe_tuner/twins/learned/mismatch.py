@@ -113,7 +113,8 @@ def left_over(law: Law, run: Run, replay: Array, inputs: Collection[str]) -> Arr
     episode = run.logged
     difference = law.clipped(episode.actions) - replay
     # A log that begins in motion lacks the derivative from before its first row.
-    memory = law.derivative_memory(run.record.params) ** run.every
+    *_, kd, time = law.acting(run.record.params)
+    memory = (time / (time + law.loop.dt)) ** run.every if kd and np.isfinite(time) else 0.0
     fading = memory ** np.arange(max(len(episode) // 10, 1))
     difference[:, : len(fading)] -= difference[:, :1] * fading
     if episode.mended is not None:

@@ -42,17 +42,24 @@ def learned(
     usable = [i for i, run in enumerate(runs) if len(_scales(law, run)) >= _FEWEST_BLOCKS]
     usable.sort(key=lambda index: runs[index].record.number)
     chosen, excesses = usable[:2], _excesses(*best, inputs)
-    while chosen and excesses.max() > 1:
-        fitted = _fitted(law, [runs[index] for index in sorted(chosen, key=usable.index)], inputs)
+
+    def consider(fitted: Law) -> None:
+        nonlocal best, excesses
         other = _in_its_best_variant(fitted, offsets.replayed(fitted, runs, inputs), inputs)
-        theirs = _excesses(*other, inputs)
-        if _explains_more(theirs, excesses):
+        if _explains_more(theirs := _excesses(*other, inputs), excesses):
             best, excesses = other, theirs
-        worst = max(usable, key=lambda index: theirs[index] * (index not in chosen))
-        is_new = worst not in chosen and theirs[worst] > max(1, 2 * theirs[chosen].min())
-        if len(chosen) == _MOST_LOGS or not is_new:
+
+    if (excesses[chosen] > 1).any():
+        consider(_fitted(law, [runs[index] for index in chosen], inputs))
+    while 0 < len(chosen) < _MOST_LOGS:
+        usual = max(1, 2 * excesses[chosen].min())
+        failing = [index for index in usable if index not in chosen and excesses[index] > usual]
+        if not failing:
             break
-        chosen.append(worst)
+        chosen.append(failing[0])
+        consider(_extended(_request(best[0], [runs[index] for index in chosen], inputs)))
+        if excesses[failing[0]] > usual:
+            consider(_fitted(law, [runs[index] for index in chosen], inputs))
     return best
 
 
@@ -96,13 +103,14 @@ def _fitted(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> Law:
     declared, dt = variants.options_of(law), law.loop.dt
     found, late = _acting(_request(law, runs, inputs))
     typed, acting = _typed(law, runs), found.own[:, :3]
-    in_units = units.with_units(declared, typed, acting, found.information, dt)
+    in_units = units.with_units(declared, typed, acting, found.information, found.misfit, dt)
     options = replace(found.options, **{name: getattr(in_units, name) for name in _UNITS})
     if options.derivative_ratio:  # In series form, td is not kd / kp.
         tied = replace(options, derivative_filter=0.0).acting(typed.T, dt)[3]
         wanted = options.derivative_ratio * np.abs(ratio(acting[:, 2], acting[:, 0]))
         options = replace(
-            options, derivative_ratio=options.derivative_ratio * ratio(wanted.sum(), tied.sum())
+            options,
+            derivative_ratio=float(options.derivative_ratio * ratio(wanted.sum(), tied.sum())),
         )
     return replace(variants.under(law, _rounded(options, declared)), late=late)
 
@@ -163,12 +171,29 @@ def _acting(request: _Request) -> tuple[Candidate, tuple[str, ...]]:
     )
     part = linear_part(traces, shape)
     firsts, late = _first_candidates(declared, part, traces, dt), lates[part.shape.late]
-    parallel = replace(law, controller=_unfixed(law.controller, firsts[0].options), late=late)
-    errors = [trace.goal - trace.reading for trace in traces]
-    pid: Any = law.controller
+    return _refined(replace(request, law=replace(law, late=late)), firsts), late
+
+
+@lru_cache(maxsize=8)
+def _extended(request: _Request) -> Law:
+    """With the gains as they are known to act: what else do these logs show, such as a clamp?"""
+    law, known = request.law, variants.options_of(request.law)
+    kp, ki, kd, _ = known.acting(_typed(law, request.runs).T, law.loop.dt)
+    units = {name: getattr(known, name) for name in _UNITS if name != "integration"}
+    plain = replace(known, **{name: getattr(Options(), name) for name in units})
+    own = np.column_stack([kp, ki, kd, np.zeros(len(kp))])
+    found = _refined(request, [Candidate(plain, (), own, np.tile([0, 0, 0, 1], (len(own), 1)) > 0)])
+    return variants.under(law, _rounded(replace(found.options, **units), known))
+
+
+def _refined(request: _Request, firsts: Sequence[Candidate]) -> Candidate:
+    law, pid = request.law, request.law.controller
+    assert isinstance(pid, PID)
+    errors = [np.subtract(*_goal_and_reading(law, run)) for run in request.runs]
     acting = [dict(zip(pid._names, own.tolist(), strict=False)) for own in firsts[0].own]
-    runs = [run.at(gains) for run, gains in zip(runs, acting, strict=True)]
-    return Refinement(parallel, runs, request.inputs).best(firsts, errors), late
+    runs = [run.at(gains) for run, gains in zip(request.runs, acting, strict=True)]
+    parallel = replace(law, controller=_unfixed(pid, firsts[0].options))
+    return Refinement(parallel, runs, request.inputs).best(firsts, errors)
 
 
 def _first_candidates(
@@ -197,7 +222,7 @@ def _first_candidates(
             continue
         value = base + part.weights[clearest, term] / part.weights[clearest, gain]
         usual = min((own, 0.0, 1.0), key=lambda each: abs(each - value))
-        is_usual = abs(usual - value) < min(bounds[clearest], 0.15) + 0.005
+        is_usual = abs(usual - value) < min(bounds[clearest] + 10 * part.error, 0.15) + 0.005
         changes[name] = usual if is_usual else float(value)
         free += [] if is_usual else [name]
     if changes.get("setpoint_weight", 1.0) != 1 and declared.setpoint_weight == 1:
@@ -209,7 +234,9 @@ def _first_candidates(
     if "derivative_weight" in hidden:
         found.append(first.changed(derivative_weight=float(not declared.derivative_weight)))
     if "setpoint_weight" in hidden and declared.setpoint_weight == 1:
-        found.append(first.changed(["setpoint_weight"], setpoint_weight=0.6, operating_point="first"))
+        found.append(
+            first.changed(["setpoint_weight"], setpoint_weight=0.6, operating_point="first")
+        )
     return found
 
 
@@ -225,11 +252,17 @@ def _typed(law: Law, runs: Sequence[Run]) -> Array:
     return np.array([[pid.gains(run.record.params)[name] for name in pid._names] for run in runs])
 
 
+def _goal_and_reading(law: Law, run: Run) -> tuple[Array, Array]:
+    pid: Any = law.controller
+    seen = law.observe(run.fine.signals)
+    reading = controller_input(pid._signal, law.loop)(seen)
+    return setpoint_input(pid._setpoint, law.loop)(seen) + np.zeros_like(reading), reading
+
+
 def _trace(law: Law, run: Run, acts: Array, derivative_time: float) -> Trace:
     pid: Any = law.controller
     seen, gains = law.observe(run.fine.signals), pid.gains(run.record.params)
-    reading = controller_input(pid._signal, law.loop)(seen)
-    goal = setpoint_input(pid._setpoint, law.loop)(seen) + np.zeros_like(reading)
+    goal, reading = _goal_and_reading(law, run)
     fed = sum(gains[n] * controller_input(s, law.loop)(seen) for n, s in pid._feedforward.items())
     action = run.logged.actions[0] - (fed + np.zeros_like(reading))[:: run.every]
     return Trace(reading, goal, action, run.every, _scales(law, run), acts, derivative_time)

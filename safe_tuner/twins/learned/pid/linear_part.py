@@ -17,6 +17,7 @@ from safe_tuner.twins.learned.pid.scales import Scales
 
 FILTERS = ("derivative_filter", "measurement_filter", "setpoint_filter", "output_filter")
 _CLEARLY = 1.3  # times less error, for one more thing that is found
+_HARDLY = 1.1  # times more, for one less
 _EXACT = 5e-5
 _SHORTEST = 0.03  # steps: a shorter filter is none
 _FIRST_GUESSES = 6
@@ -77,20 +78,38 @@ class LinearPart(NamedTuple):
 
 
 def linear_part(traces: Sequence[Trace], declared: Shape) -> LinearPart:
-    """One change is added at a time, while that clearly helps."""
-    best = _regressed(traces, declared)
+    """Changes are added one at a time. Filters that help only together are found the other way."""
+    best = _pruned(traces, _grown(traces, _regressed(traces, declared)), declared)
+    if best.error <= _EXACT or not any(trace.acts[2] for trace in traces):
+        return best
+    times: Any = {name: getattr(declared, name) or 1.0 for name in FILTERS}
+    lates = {declared.late, 1 if all(trace.every == 1 for trace in traces) else declared.late}
+    every = (replace(declared, found=FILTERS, late=late, **times) for late in sorted(lates))
+    other = min((_fitted(traces, shape, None) for shape in every), key=lambda part: part.error)
+    other = _pruned(traces, _grown(traces, other), declared)
+    # A negative derivative passes for a lag.
+    kp, _, kd = best.weights[0, :3]
+    return other if other.error < best.error / (1 if kp * kd < 0 else _CLEARLY) else best
+
+
+def _pruned(traces: Sequence[Trace], best: LinearPart, declared: Shape) -> LinearPart:
+    """Without the filters that only stood in for others. The rarest are tried first."""
+    least = best.error
+    for name in (name for name in reversed(FILTERS) if name in best.shape.found):
+        others = tuple(other for other in best.shape.found if other != name)
+        shape: Any = {name: getattr(declared, name), "found": others}
+        without = _fitted(traces, replace(best.shape, **shape), None) if others else best
+        best = without if without.error < least * _HARDLY else best
+    return best
+
+
+def _grown(traces: Sequence[Trace], best: LinearPart) -> LinearPart:
     while best.error > _EXACT:
         tried = (_fitted(traces, shape, best) for shape in _changes(traces, best.shape))
         better = min(tried, key=lambda part: part.error, default=best)
         if not better.error < best.error / _CLEARLY:
             break
         best = better
-    # An early choice may only have stood in for the later ones.
-    for name in best.shape.found[:-1]:
-        others = tuple(other for other in best.shape.found if other != name)
-        shape: Any = {name: getattr(declared, name), "found": others}
-        without = _fitted(traces, replace(best.shape, **shape), None)
-        best = without if without.error < best.error * _CLEARLY else best
     return best
 
 

@@ -17,12 +17,13 @@ from safe_tuner.identification.series import Array, rms
 from safe_tuner.twins.learned import mismatch, offsets
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.law import Law, side_by_side
+from safe_tuner.twins.learned.mismatch import FAR_OFF
 from safe_tuner.twins.learned.pid import variants
 from safe_tuner.twins.learned.pid.scales import Scales
 
 _ENDS = ("lowest integral", "highest integral")
 _CLEARLY = 1.5  # times less misfit, for one more thing that is found
-_EXACT = 2e-3
+_EXACT = 4e-3
 _GRID = 10  # guesses of a zone or a dead band
 
 
@@ -70,14 +71,17 @@ class Refinement:
         """`errors` holds each log's set-point less its reading."""
         begun = [each for first in firsts for each in self._anti_windups(self._with_offsets(first))]
         best = _simplest(self._refined(begun, 5))
+        # Fitted to a law that lacks a part, the gains are worse than those of the regression.
+        base = replace(best, own=begun[0].own) if best.misfit > FAR_OFF / 3 else best
         for _ in range(3):
-            if best.misfit < _EXACT or not (more := list(self._additions(best, errors))):
+            if best.misfit < _EXACT or not (more := list(self._additions(base, errors))):
                 break
             rough = sorted(self._refined(more, 3), key=lambda each: each.misfit)
-            better = _simplest(self._refined([*self._nearby(rough[0]), *rough[:3]], 4))
-            if not better.misfit < best.misfit / _CLEARLY:
+            # The best so far takes as many more steps, or those would pass for a finding.
+            best, *others = self._refined([best, *self._nearby(rough[0]), *rough[:3]], 4)
+            if not (better := _simplest(others)).misfit < best.misfit / _CLEARLY:
                 break
-            best = _simplest(self._refined(list(self._anti_windups(better)), 4))
+            base = best = _simplest(self._refined(list(self._anti_windups(better)), 4))
         return best
 
     def _with_offsets(self, first: Candidate) -> Candidate:
@@ -121,15 +125,35 @@ class Refinement:
         options, largest = base.options, max(float(np.abs(each).max()) for each in errors)
         if any(run.begins_with_a_step for run in self._runs):
             yield base.changed(initial_step=not options.initial_step)
-        for band in np.geomspace(0.003, 0.2, _GRID // 2) * largest if not options.dead_band else ():
+        for band in np.geomspace(0.01, 0.2, _GRID // 2) * largest if not options.dead_band else ():
             yield base.changed(dead_band=float(band))
-        if not base.varies[:, 1].any():
+        if not base.own[:, 1].any():
             return
-        for zone in np.geomspace(0.02, 0.85, _GRID) * largest * (options.integral_zone == np.inf):
-            for outside in ("reset", "hold", "full")[: 2 + self._law.bounded] if zone else ():
-                yield base.changed(integral_zone=float(zone), outside_zone=outside)
+        if options.integral_zone == np.inf:
+            yield from self._zones(base, errors, largest)
         if not set(_ENDS) <= set(base.free):
             yield from self._integral_limits(base)
+
+    def _zones(
+        self, base: Candidate, errors: Sequence[Array], largest: float
+    ) -> Iterator[Candidate]:
+        """What the logs began with may be an integral, which a reset empties, or a bias."""
+        bases = [base]
+        if (level := float(np.median(base.own[:, 3]))) and not isinstance(base.options.bias, str):
+            biased = base.changed(["bias"], bias=base.options.bias + level)
+            bases += [replace(biased, own=base.own - [0, 0, 0, level])] * (
+                abs(level) > 0.1 * self._spreads[0]
+            )
+        for zone in (np.geomspace(0.02, 0.85, _GRID) * largest).tolist():
+            yield base.changed(integral_zone=zone, outside_zone="hold")
+            yield from (each.changed(integral_zone=zone, outside_zone="reset") for each in bases)
+        sizes = np.abs(
+            np.concatenate([e[:: r.every] for e, r in zip(errors, self._runs, strict=True)])
+        )
+        is_free = mismatch.free(self._law, np.hstack([run.logged.actions for run in self._runs]))[0]
+        if (beyond := sizes[sizes > sizes[is_free].max()]).size:
+            zone = float(sizes[is_free].max() + beyond.min()) / 2
+            yield from (each.changed(integral_zone=zone, outside_zone="full") for each in bases)
 
     def _integral_limits(self, base: Candidate) -> Iterator[Candidate]:
         """They start at the extremes of what P and D leave of the action."""
@@ -144,10 +168,11 @@ class Refinement:
                 for run, own in zip(self._runs, actions, strict=True)
             ]
         )
-        low, high = np.quantile(integrals, [0.03, 0.97]).tolist()
+        is_known = not base.varies[:, 1].any()
+        low, high = np.quantile(integrals, [0.002, 0.998] if is_known else [0.03, 0.97]).tolist()
         least, most = base.options.integral_limits
         # An integral that stood at its limit has passed for a weak one.
-        stronger = replace(base, own=base.own * [1, 1.5, 1, 1])
+        stronger = replace(base, own=base.own * [1, 1 if is_known else 1.5, 1, 1])
         for kind in dict.fromkeys([base.options.anti_windup, "conditional", "freeze", "none"]):
             for free, limits in (
                 (_ENDS[1:], (least, high)),
@@ -197,7 +222,7 @@ class Refinement:
         return probes, (own, shared)
 
     def _size(self, each: Candidate, name: str) -> float:
-        if name in _ENDS:
+        if name in (*_ENDS, "bias"):
             return max(self._spreads)
         is_time = name.endswith(("filter", "time"))
         return abs(_value(each.options, name)) + (self._law.loop.dt if is_time else 0.1)
@@ -235,7 +260,7 @@ class Refinement:
             options = _with_value(
                 options, name, _value(options, name) + np.clip(change, -most, most)
             )
-        misfit = float(np.exp(np.log(np.add(misfits, 1e-6)).mean()))
+        misfit = float(np.mean(misfits))
         judged = replace(each, misfit=misfit, information=np.array(information))
         own = each.own + step[: 4 * logs].reshape(logs, 4) * nudges[0]
         return (
@@ -273,7 +298,7 @@ class Refinement:
 def _simplest(candidates: Sequence[Candidate]) -> Candidate:
     """The first that fits about as well as any."""
     least = min(each.misfit for each in candidates)
-    return next(each for each in candidates if each.misfit <= 1.1 * least + _EXACT / 10)
+    return next(each for each in candidates if each.misfit <= 1.1 * least + _EXACT / 20)
 
 
 def _information(plain: Array, weighed: Array, nudges: Array) -> Array:
@@ -305,5 +330,5 @@ def _with_value(options: Options, name: str, value: float) -> Options:
         limits = list(options.integral_limits)
         limits[_ENDS.index(name)] = float(value)
         return replace(options, integral_limits=tuple(limits))
-    changed: Any = {name: float(value if name.endswith("weight") else max(value, 1e-12))}
+    changed: Any = {name: float(value if name.endswith(("weight", "bias")) else max(value, 1e-12))}
     return replace(options, **changed)

@@ -13,10 +13,13 @@ from safe_tuner.identification.series import Array
 _LATE = dict(zip(INTEGRATIONS, (0.0, 1.0, 0.5), strict=True))
 # What one departure from the declaration must win, in the logarithm of the squared misfit.
 _PRICE = 0.4
+# As shares of a gain, the differences that are no sign of other units. A law that is not exact
+# trades its gains against its filters.
+_FINEST, _BY_MISFIT = 0.003, 3.0
 
 
 def with_units(
-    declared: Options, typed: Array, acting: Array, information: Array, dt: float
+    declared: Options, typed: Array, acting: Array, information: Array, misfit: float, dt: float
 ) -> Options:
     """The declared options, with the simplest changes that explain the most logs.
 
@@ -25,8 +28,12 @@ def with_units(
         typed: (logs, 3): the gains as they were given.
         acting: (logs, 3): kp, ki and kd as they act, by the backward Euler rule.
         information: (logs, 3, 3): the quadratic form that measures a difference from those.
+        misfit: What the acting gains leave of the action.
         dt: The controller's period.
     """
+
+    blur = (_FINEST + _BY_MISFIT * misfit) ** 2 * acting[:, :, None] ** 2 * np.eye(3)
+    information = information @ np.linalg.inv(np.eye(3) + blur @ information)
 
     def score(entry: tuple[Options, float]) -> float:
         off = acting_gains(entry[0], typed, dt) - acting

@@ -37,6 +37,7 @@ _WORDS = {
     "tracking_time": "its tracking time is {:.3g} s",
     "integral_limits": "the integral stays between {0[0]:.3g} and {0[1]:.3g}",
     "integral_zone": "it integrates only while the error is within {:.3g}",
+    "bias": "the action has a bias of {:.3g}, apart from the integral",
     "dead_band": "an error within {:.3g} counts as 0",
     "factors": "P, I and D act {0[0]:.3g}, {0[1]:.3g} and {0[2]:.3g} times as typed",
 }
