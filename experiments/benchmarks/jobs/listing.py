@@ -25,16 +25,16 @@ _LAB = Job(
     is_simple_pid=True,
 )
 _HOT_END = Job(
-    machines.HotEnd(full=255),
+    machines.HotEnd(lag=0.5, full=255),
     Firmware(rate=smoothing(19), clamp=(0, 255), zone=10, is_bang_bang=True, limits=(0, 255)),
-    {"kp": 7.0, "ki": 0.1, "kd": 30.0},
+    {"kp": 12.0, "ki": 0.2, "kd": 35.0},
     dt=0.16384,
     rows=1500,
     first=22.0,
     goal=200.0,
     noise=0.05,
     most=0.07,
-    delay=4,
+    delay=2,
     judged_from=0.45,
 )
 _RATE_LOOP = Job(
@@ -74,7 +74,6 @@ JOBS = {
         start={"kp": 10.0, "ki": 0.15, "kd": 30.0},
         dt=0.3,
         rows=820,
-        delay=2,
     ),
     "sticky valve, Rockwell": Job(
         machines.Valve(),

@@ -12,16 +12,19 @@ from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.offsets import Replay, replayed
 
 
-def in_words(law: Law, replay: Replay, inputs: Collection[str]) -> str:
+def in_words(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> str:
+    """`usual` is the law's misfit on the logs in general."""
     return (
         f"the declared controller does not give the action logged in trial "
         f"{replay.run.record.number}: it is off by {replay.error:.0%} of the action's spread. "
-        f"{_cause(law, replay, inputs)}"
+        f"{_cause(law, replay, inputs, usual)}"
     )
 
 
-def other_gains(law: Law, replay: Replay, inputs: Collection[str]) -> dict[str, float]:
-    """Those that differ from the noted ones, if they explain the log far better."""
+def other_gains(
+    law: Law, replay: Replay, inputs: Collection[str], usual: float
+) -> dict[str, float]:
+    """Those that differ from the noted ones, if they explain the log as well as is `usual`."""
     run, params = replay.run, replay.run.record.params
     acting = acting_gains(
         law.on_rows(run.logged.dt), params, run.logged, mismatch.free(law, run.logged.actions)
@@ -35,10 +38,11 @@ def other_gains(law: Law, replay: Replay, inputs: Collection[str]) -> dict[str, 
         return {}
     (other,) = replayed(law, [run.at(moved)], inputs)
     theirs, own = (mismatch.misfit(law, each.run, each.at_rows, inputs) for each in (other, replay))
-    return moved if theirs.is_tolerable and theirs.share < own.share / 3 else {}
+    is_usual = theirs.is_tolerable and (theirs.excess <= 1 or theirs.share < 1.5 * usual)
+    return moved if is_usual and theirs.share < own.share / 3 else {}
 
 
-def _cause(law: Law, replay: Replay, inputs: Collection[str]) -> str:
+def _cause(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> str:
     run, episode = replay.run, replay.run.logged
     differences = mismatch.left_over(law, run, replay.at_rows, inputs)
     index = int(np.argmax(rms(differences) / (episode.actions.std(axis=1) + 1e-300)))
@@ -62,7 +66,7 @@ def _cause(law: Law, replay: Replay, inputs: Collection[str]) -> str:
         )
     if np.std((logged - np.roll(wanted, -1))[1:-1]) < 0.2 * size:
         return "The action is logged one row early: a row holds a reading and its answer."
-    if moved := other_gains(law, replay, inputs):
+    if moved := other_gains(law, replay, inputs, usual):
         noted = {name: run.record.params[name] for name in moved}
         rounded = {name: float(f"{value:.3g}") for name, value in moved.items()}
         return f"The action is that of {describe(rounded)}, not of {describe(noted)}."

@@ -24,6 +24,7 @@ def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[s
             found = {"note": _STAND_IN} | found
         given = given.clip(*declared.controller._options.limits)
     if law.anti_windups:
+        found = {name: text for name, text in found.items() if not name.startswith("anti_windup")}
         found["anti_windup"] = words.open_anti_windup(law.anti_windups)
     if (bounds != given).any():
         pairs = ", ".join(f"({low:.6g}, {high:.6g})" for low, high in bounds)

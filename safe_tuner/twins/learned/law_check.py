@@ -166,9 +166,9 @@ def _judged(law: Law, replay: Replay, inputs: Collection[str], usual: float = np
             trouble = "the action was set by hand, as in a bump test"
             run = replace(run, manual=True, offset=logged[:, 0], trouble=trouble)
         elif not misfit.share <= ROUGH or (
-            misfit.share > 2 * usual and causes.other_gains(law, replay, inputs)
+            misfit.share > 2 * usual and causes.other_gains(law, replay, inputs, usual)
         ):
-            run = replace(run, trouble=causes.in_words(law, replay, inputs))
+            run = replace(run, trouble=causes.in_words(law, replay, inputs, usual))
     if every > 1 and run.logged.actions.size and not run.trouble:
         # Between rows the action is the law's, bent to meet what was logged but for its noise.
         # A derivative's noise cancels from step to step. Spread out, it would pass for a push.

@@ -18,9 +18,13 @@ _SMOOTHING = 9  # rows
 
 
 class Misfit(NamedTuple):
-    """A `share` of the action's spread. A coarse log lacks some of the law's steps or digits."""
+    """A `share` of the action's spread, and its `slow` part, which a plant can follow.
+
+    A coarse log lacks some of the law's steps or digits.
+    """
 
     share: float
+    slow: float
     is_coarse: bool
 
     @property
@@ -36,7 +40,7 @@ class Misfit(NamedTuple):
     @property
     def doubt(self) -> float:
         """The part that a right law would not leave."""
-        return float(np.sqrt(max(self.share**2 - (0.15 if self.is_coarse else 0.02) ** 2, 0)))
+        return float(np.sqrt(max(self.slow**2 - (0.15 if self.is_coarse else 0.02) ** 2, 0)))
 
 
 def replays(law: Law, runs: Sequence[Run], offsets: Sequence[Array]) -> list[Array]:
@@ -86,14 +90,15 @@ def without_levels(actions: Array, free: Array) -> Array:
 
 def _beyond_noise(shares: Array, run: Run) -> Misfit:
     if not np.isfinite(shares).all():
-        return Misfit(np.inf, False)
+        return Misfit(np.inf, np.inf, False)
     if (whole := rms(shares)).max() <= 5 * EXACT:
-        return Misfit(float(whole.max()), run.is_coarse)
+        return Misfit(float(whole.max()), 0.0, run.is_coarse)
     noise = np.array([_unrelated(each, run.logged) for each in shares])
     smooth = rms(uniform_filter1d(shares, _SMOOTHING)) ** 2 - 2 * noise**2 / _SMOOTHING
     coarse = run.is_coarse | (noise > 0.3 * whole)
     sizes = np.where(coarse, np.sqrt(np.maximum(smooth, 0)), whole)
-    each = (Misfit(*pair) for pair in zip(sizes.tolist(), coarse.tolist(), strict=True))
+    slow = np.minimum(sizes, rms(uniform_filter1d(shares, _SMOOTHING // 2 + 1)))
+    each = map(Misfit, sizes.tolist(), slow.tolist(), coarse.tolist())
     return max(each, key=lambda one: one.excess)
 
 

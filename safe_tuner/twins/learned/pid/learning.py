@@ -24,6 +24,7 @@ from safe_tuner.twins.learned.pid.refinement import Candidate, Refinement
 from safe_tuner.twins.learned.pid.scales import Scales
 
 _MOST_LOGS = 4  # in a fit
+_WORTH_A_REFIT = 3  # times the misfit that is worth the first
 _FEWEST_BLOCKS = 12  # of a log, for its seven weights
 _UNITS = ("form", "proportional_band", "repeats", "time_unit", "factors", "scale", "integration")
 _WEIGHTS = ("setpoint_weight", "derivative_weight")
@@ -52,7 +53,7 @@ def learned(
     if (excesses[chosen] > 1).any():
         consider(_fitted(law, [runs[index] for index in chosen], inputs))
     while 0 < len(chosen) < _MOST_LOGS:
-        usual = max(1, 2 * excesses[chosen].min())
+        usual = max(_WORTH_A_REFIT, 2 * excesses[chosen].min())
         failing = [index for index in usable if index not in chosen and excesses[index] > usual]
         if not failing:
             break
@@ -199,7 +200,7 @@ def _refined(request: _Request, firsts: Sequence[Candidate]) -> Candidate:
 def _first_candidates(
     declared: Options, part: LinearPart, traces: Sequence[Trace], dt: float
 ) -> list[Candidate]:
-    """A step that saturates hides the set-point's weights from the regression. Then both ends count."""
+    """A step that saturates hides the set-point's weights from the regression, so more are tried."""
     shape, gains = part.shape, part.weights[:, :3] * [1, 1 / dt, dt]
     changes: dict[str, Any] = {name: getattr(Options(), name) for name in _UNITS}
     changes |= {name: getattr(shape, name) * dt for name in FILTERS}

@@ -105,8 +105,9 @@ def _pruned(traces: Sequence[Trace], best: LinearPart, declared: Shape) -> Linea
 
 def _grown(traces: Sequence[Trace], best: LinearPart) -> LinearPart:
     while best.error > _EXACT:
-        tried = (_fitted(traces, shape, best) for shape in _changes(traces, best.shape))
-        better = min(tried, key=lambda part: part.error, default=best)
+        tried = [_fitted(traces, shape, best) for shape in _changes(traces, best.shape)] or [best]
+        # While the set-point stands still, all filters fit alike. The most common comes first.
+        better = next(p for p in tried if p.error <= _HARDLY * min(each.error for each in tried))
         if not better.error < best.error / _CLEARLY:
             break
         best = better
