@@ -219,7 +219,8 @@ def test_a_presets_limits_do_not_clip_a_log_that_passes_them():
     log = closed_loop(PID("y", "r", {"kd": 0}), {"kp": 2.0, "ki": 0.4}, 20.0, 25.0)
     twin = LearnedTwin(PID.preset("esphome", "y", "r", {"kd": 0}), METRICS)
     forecast = twin.fit([(1, {"kp": 2.0, "ki": 0.4}, {}, "safe", twin.read(log)[1])])
-    assert "does not give the action" in forecast.declined["*"]
+    assert "action_range=(-1, inf)" in forecast.plant().law
+    assert forecast.response({"kp": 2.0, "ki": 0.4})[1]["action"].max() > 5
 
 
 @pytest.mark.parametrize("said_by", ["controller", "metric", "nothing"])

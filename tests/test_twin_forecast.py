@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from twin_loops import METRICS, Machine, first_trials, pid_twin, reactor_log, records_of, times
 
-from safe_tuner import InputError
 from safe_tuner.controllers import PID, Cascade, MultiLoop
 from safe_tuner.rollout import IAE, Return, Sum
 from safe_tuner.twins import LearnedTwin
@@ -146,7 +145,8 @@ def test_the_rule_of_integration_must_fit_the_logs_that_it_was_not_chosen_on_too
 @pytest.mark.parametrize("forward_euler", [False, True])
 def test_saturation_with_a_bias_and_either_rule_of_integration(forward_euler):
     machine = Machine(limits=(29.5, 30.9), bias=30.0, forward_euler=forward_euler)
-    twin, far = pid_twin(action_range=machine.limits), {"kp": 1.4, "ki": 0.3, "kd": 0.3}
+    twin = pid_twin(action_range=machine.limits, anti_windup="freeze")
+    far = {"kp": 1.4, "ki": 0.3, "kd": 0.3}
     forecast = fitted(machine, twin=twin)
     assert (machine.log(far)["action"] == 30.9).sum() > 5
     assert_predicts(forecast, twin, machine, far)
@@ -259,37 +259,36 @@ def test_two_coupled_loops():
     forecast = twin.fit([(n, p, {}, "safe", twin.read(log(p))[1]) for n, p in enumerate(trials)])
     draws, truth = forecast.draws(times(start, 2)), twin.read(log(times(start, 2)))[0]
     assert {name: draws[name].mean() for name in truth} == pytest.approx(truth, rel=0.03)
-    assert "single loop" in forecast.declined["phase_margin"]
+    assert (draws["phase_margin"] <= draws["phase_margin[b]"]).all()
     assert (draws["modulus_margin"] > 0).all()
     assert (forecast.draws(times(start, 1, 15))["modulus_margin"] < 0).all()
     assert set(forecast.response(start)[1]) == {"a", "b", "ra", "rb", "action[0]", "action[1]"}
 
 
 @pytest.mark.parametrize(
-    ("machine", "change", "cause"),
+    ("machine", "change", "found"),
     [
-        (Machine((0.02,), scale=100), None, "100 times as declared.*per cent"),
-        (Machine((-2,), scale=-1), None, "opposite sign"),
-        (Machine(limits=(-1, 0.6)), None, "held at 0.6"),
-        (Machine(derivative_on_error=True, step_at=30), None, "derivative of the error"),
-        (Machine(smoothing=0.0, noise=0.02), None, "derivative_filter"),
-        (Machine(), lambda g: g | {"ki": g["kp"] * g["ki"]}, "ki acts 0.4.*multiplied by kp"),
-        (Machine(), lambda g: g | {"ki": g["ki"] / 60}, "ki acts .*minutes"),
+        (Machine((0.02,), scale=100), None, "scale=100.0"),
+        (Machine((-2,), scale=-1), None, "scale=-1.0"),
+        (Machine(limits=(-1, 0.6)), None, "action_range=(-inf, 0.6)"),
+        (Machine(derivative_on_error=True, step_at=30), None, "derivative_weight=1.0"),
+        (Machine(smoothing=0.0, noise=0.02), None, "derivative_filter=0.0"),
+        (Machine(), lambda g: g | {"ki": g["ki"] / 60}, "factors=(1.0, 0.01667, 1.0)"),
     ],
 )
-def test_a_wrongly_declared_law_is_named(machine, change, cause):
-    twin = pid_twin()
-    log = twin.read(machine.log(change(START) if change else START))[1]
-    forecast = twin.fit([(7, START, {}, "safe", log)])
-    assert forecast.metrics == ()
-    with pytest.raises(InputError, match=f"trial 7.*{cause}"):
-        forecast.draws(START)
+def test_what_was_declared_wrongly_is_found_and_allowed_for(machine, change, found):
+    twin, change = pid_twin(), change or dict
+    forecast = twin.fit([(7, START, {}, "safe", twin.read(machine.log(change(START)))[1])])
+    assert found in forecast.plant().law
+    bolder = times(START, 1.3)
+    truth = twin.read(machine.log(change(bolder)))[0]["error"]
+    assert forecast.draws(bolder)["error"].mean() == pytest.approx(truth, rel=0.05)
 
 
-def test_an_action_that_is_logged_a_row_late_is_named():
-    twin, log = pid_twin(), Machine(noise=0.02).log(START)
+def test_an_action_that_is_logged_a_row_late_is_a_late_law():
+    twin, log = pid_twin(), Machine(noise=0.02, step_at=30).log(START)
     stored = twin.read(log | {"action": np.append(0, log["action"][:-1])})[1]
-    assert "one row late" in twin.fit([(0, START, {}, "safe", stored)]).declined["*"]
+    assert "one step late" in twin.fit([(0, START, {}, "safe", stored)]).plant().law["timing"]
 
 
 def test_a_mended_log_still_serves():

@@ -194,8 +194,8 @@ def test_the_margins_of_a_plant_with_backlash_reach_up_to_those_without():
     assert high - mean == pytest.approx(2 * (mean - low))
 
 
-def test_a_period_longer_than_the_rows_is_refused():
-    with pytest.raises(InputError, match="less than the controller's period"):
+def test_a_period_that_the_action_belies_is_refused():
+    with pytest.raises(InputError, match="more often than the controller's period"):
         twin(period=2).read(oven(START))
 
 
@@ -301,7 +301,7 @@ def test_old_recordings_earn_trust_and_one_with_mistyped_gains_is_named():
     for number, gains in enumerate(ladder(6)[1:]):
         tuner.add(gains, log=oven(gains, 40, 50 + number))
     tuner.add({"kp": 0.4, "ki": 0.01}, log=oven({"kp": 1.1, "ki": 0.035}))
-    with pytest.warns(SafetyWarning, match="leaves out trial 6: .*kp acts"):
+    with pytest.warns(SafetyWarning, match="leaves out trial 6: .*is that of kp=1.1, ki=0.035"):
         trial = tuner.ask()
     assert "twin is trusted for error, overshoot" in trial.why
     assert trial.params["kp"] > ladder(6)[-2]["kp"] and tuner.best().number in (4, 5)
@@ -331,8 +331,8 @@ def test_a_wrongly_assumed_period_is_named_in_any_order_of_the_gains():
     errors, rates = log["r"] - log["y"], np.diff(log["y"], prepend=log["y"][0])
     log["action"] = 3 * (0.5 * errors + 0.4 * 0.05 * errors.cumsum() - 2.5 * rates)
     forecast = forecast_of(LearnedTwin(PID("y", "r"), METRICS), [(typed, log)])
-    assert "time_unit=2.5" in forecast.declined["*"]
-    assert "takes its period for 0.4 s" in forecast.declined["*"]
+    assert "0.4 times the true one" in forecast.fitting.findings["time_unit=2.5"]
+    assert "declare scale=3.0, time_unit=2.5" in forecast.remarks[0]
 
 
 def test_a_gain_that_starts_at_zero_needs_no_probes():
@@ -486,12 +486,13 @@ def test_a_kick_that_saturates_between_two_rows_is_no_other_law():
         assert np.abs(run.timing.change).max() < 30 / 7
 
 
-def test_a_forgotten_period_is_named_before_any_new_gains_are_tried():
-    guide = LearnedTwin(PID("y", "r", derivative_filter=0.3, derivative_weight=1), METRICS)
-    tuner = Tuner(dict.fromkeys(KICKING, (0, 100)), KICKING, minimize="error", twin=guide)
-    tuner.add(KICKING, log=kicked(45, (-np.inf, np.inf)))
-    with pytest.warns(SafetyWarning, match="slower than the controller, give period"):
-        tuner.ask()
+def test_a_forgotten_period_is_named_and_allowed_for():
+    case, logs, _ = slowly_logged("2-13", [(1, 1, 1), (1.3, 1.3, 1.3)], [0] * 2)
+    forecast = forecast_of(LearnedTwin(PID("output", "setpoint"), case.metrics), logs)
+    assert "faster than the logger" in forecast.remarks[0]
+    bolder = {name: 1.8 * value for name, value in case.start.items()}
+    truth = case.loop.margins(bolder)["phase_margin"]
+    assert forecast.draws(bolder)["phase_margin"].mean() == pytest.approx(truth, abs=4)
 
 
 def test_a_noisy_derivative_between_rows_passes_neither_for_another_law_nor_another_plant():

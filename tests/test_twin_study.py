@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from twin_loops import METRICS, Machine, first_trials, pid_twin, records_of, times
+from twin_loops import METRICS, Machine, NoPID, first_trials, pid_twin, records_of, times
 
 from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, Tuner
 from safe_tuner.twins import LearnedTwin
@@ -74,7 +74,7 @@ def test_a_limit_that_the_twin_does_not_predict_still_binds():
 @pytest.mark.parametrize(
     ("machine", "told", "cause"),
     [
-        (Machine(scale=100, numerator=(0.02,)), False, "does not give the action"),
+        (NoPID(), False, "does not give the action"),
         (Machine(numerator=(0.5,)), True, "another plant"),
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from threadpoolctl import threadpool_info, threadpool_limits
-from twin_loops import Machine, pid_twin
+from twin_loops import Machine, NoPID, pid_twin
 
 from safe_tuner import AtLeast, AtMost, Measurement, Tuner
 from safe_tuner.twins import Simulator
@@ -104,7 +104,7 @@ def test_the_bode_plot_is_of_the_true_loop(tmp_path, scenes):
 
 
 def test_the_report_says_why_no_twin_is_trusted(tmp_path, scenes):
-    tuner = tune(study(directory=tmp_path), 3, Machine(scale=100, numerator=(0.02,)))
+    tuner = tune(study(directory=tmp_path), 3, NoPID())
     text = words(tuner, tmp_path)
     assert "No twin is trusted for error : the learned twin stands down" in text
     assert "the limit on phase_margin is not checked" in text

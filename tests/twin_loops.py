@@ -66,6 +66,14 @@ class Machine:
         return {"time": time, "setpoint": setpoint, "output": output, "action": action}
 
 
+class NoPID(Machine):
+    """Its column of the action holds something else."""
+
+    def log(self, gains, seed=0):
+        log = super().log(gains, seed)
+        return log | {"action": np.sin(log["time"]) + 0.1 * log["action"]}
+
+
 def pid_twin(metrics=METRICS, action_range=None, **options):
     controller = PID("output", "setpoint", **{"derivative_filter": 0.2} | options)
     return LearnedTwin(controller, metrics, action_range)

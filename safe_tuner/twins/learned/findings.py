@@ -11,6 +11,7 @@ from safe_tuner.twins.learned.pid import words
 
 _WORTH_A_WARNING = 0.1  # of the action's spread
 _CLEARLY_OTHER = np.log(1.25)  # in kp or ki
+_FASTER = "the controller seems to be faster than the logger, and the logs do not show its period"
 _STAND_IN = "no PID gives the action exactly, so this is the nearest, and may not be the machine's"
 
 
@@ -30,11 +31,13 @@ def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[s
         pairs = ", ".join(f"({low:.6g}, {high:.6g})" for low, high in bounds)
         pairs = f"[{pairs}]" if len(bounds) > 1 else pairs
         found[f"action_range={pairs}"] = "the logs show that the action has this range"
+    if law.loop.dt < declared.loop.dt:
+        found[f"period={law.loop.dt:.4g}"] = _FASTER
     if law.late:
         what = "what it read" if set(law.late) & set(inputs) else "the measurement"
         found["timing"] = f"it acts on {what} one step late"
     closed = [run for run in checked.runs if not run.trouble]
-    if any(run.offset.any() for run in closed):
+    if any((np.abs(r.offset) > 0.01 * np.ptp(r.logged.actions, axis=1)).any() for r in closed):
         ends = [
             dict.fromkeys(f"{end:.3g}" for end in (own.min(), own.max()))
             for own in np.array([run.offset for run in closed]).T
@@ -57,6 +60,8 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
             f"the gains as they are proposed. If the noted gains are right, declare "
             f"{', '.join(units)}"
         )
+    if checked.law.loop.dt < declared.loop.dt:
+        found.append(f"{_FASTER}. It is taken to be {checked.law.loop.dt:.4g} s: give period")
     if checked.misfit > _WORTH_A_WARNING:
         found.append(f"the controller is known only roughly: {_rough(checked)}")
     return found

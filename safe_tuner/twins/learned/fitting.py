@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from safe_tuner.controllers import PID
 from safe_tuner.identification.plants import Plants
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.whole_state import StateFit
@@ -22,12 +23,14 @@ from safe_tuner.twins.learned.episode import Episode, unpack
 from safe_tuner.twins.learned.experiments import Experiments, Trial
 from safe_tuner.twins.learned.feedback import Feedback, probe
 from safe_tuner.twins.learned.gauging import Gauge, Watched, make_gauge
+from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.law_doubt import loosened
 from safe_tuner.twins.learned.open_loop import OpenLoop
 from safe_tuner.twins.learned.plant_fit import fit_plant
 from safe_tuner.twins.learned.selection import Record, distance
 
 _MOST_ACTIONS = 4
+_STEPS_IF_FASTER = 4  # in a row. More make little difference to the loop.
 
 
 class Fitting:
@@ -56,9 +59,7 @@ class Fitting:
         self.lacks_actions = not all(log[0].actions.size for log in logs)
         self._names = list(logs[0][0].signals)
         self._given = _given(declaration, records, logs)
-        self._step = clock.step_of([each for log in logs for each in log], declaration.period)
-        runs = [run for pair in zip(records, logs, strict=True) for run in self._runs(*pair)]
-        self._checked = self._checked_law(runs)
+        self._declared, self._checked = self._with_its_period(records, logs)
         self._law, runs = self._checked.law, self._checked.runs
         self.trials = _by_trial(runs)
         self.left_out = self._unexplained()
@@ -169,21 +170,37 @@ class Fitting:
             return law_check.retimed(self._law, runs, self._given, leads)
 
     def _runs(self, record: Record, episodes: Sequence[Episode]) -> list[Run]:
-        return [Run.of(record, episode, self._step, self._given) for episode in episodes]
+        return [Run.of(record, episode, self._law.loop.dt, self._given) for episode in episodes]
 
-    def _checked_law(self, runs: Sequence[Run]) -> law_check.Checked:
-        """It also notes the signals that the law reads."""
-        declaration, episode = self._declaration, runs[0].logged
+    def _with_its_period(
+        self, records: Sequence[Record], logs: Sequence[Sequence[Episode]]
+    ) -> tuple[Law, law_check.Checked]:
+        """Noise that the log does not show may come of readings between its rows."""
+        declaration = self._declaration
+        found = self._checked_law(declaration, records, logs)
+        if declaration.period or not found[1].is_noisy or type(declaration.controller) is not PID:
+            return found
+        period = found[0].loop.dt / _STEPS_IF_FASTER
+        _, faster = self._checked_law(replace(declaration, period=period), records, logs)
+        return (found[0], faster) if faster.share < 0.8 * found[1].share else found
+
+    def _checked_law(
+        self, declaration: Declaration, records: Sequence[Record], logs: Sequence[Sequence[Episode]]
+    ) -> tuple[Law, law_check.Checked]:
+        """As it is declared, and as the logs show it. It also notes the signals that it reads."""
+        step = clock.step_of([each for log in logs for each in log], declaration.period)
+        pairs = zip(records, logs, strict=True)
+        runs = [Run.of(record, each, step, self._given) for record, log in pairs for each in log]
         actions = max(len(declaration.actions), *(len(run.logged.actions) for run in runs))
         if actions > _MOST_ACTIONS:
             raise Declined(f"it handles at most {_MOST_ACTIONS} actions, not {actions}")
-        law = self._declared = declaration.law(episode, self._step, actions)
+        law = declaration.law(runs[0].logged, step, actions)
         with _users_code():
             law = law.batched_if_possible(runs[0].record.params, runs[0].fine.signals)
             watched = replace(law, observe=lambda r: declaration.observe(Watched(r, self._read)))
             checked = law_check.checked_law(watched, runs, self._given, declaration.is_simulated)
         self._read = self._read or set(self._names)
-        return checked._replace(law=replace(checked.law, observe=law.observe))
+        return law, checked._replace(law=replace(checked.law, observe=law.observe))
 
     def _unexplained(self) -> dict[int, str]:
         """The law may fail on a few logs, whose gains may be mistyped. It must explain most."""

@@ -25,7 +25,8 @@ class Checked(NamedTuple):
 
     `misfit` is what it still misses beyond their noise, as a share of the action's spread, and
     `small_misfit` the part of that which does not come of saturation. A law that is not `is_exact`
-    may only stand in for the machine's, even if it misses little.
+    may only stand in for the machine's, even if it misses little. `share` is all that it misses of
+    a typical log, and `is_noisy` says that the action has noise which the logged signals lack.
     """
 
     law: Law
@@ -33,6 +34,8 @@ class Checked(NamedTuple):
     misfit: float
     small_misfit: float
     is_exact: bool
+    share: float
+    is_noisy: bool
 
 
 def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known: bool) -> Checked:
@@ -64,8 +67,11 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     doubts = [_doubts(law, replays[index], misfits[index], inputs) for index in explained]
     errors = [replays[index].error for index in explained]
     is_exact = min(errors, default=0.0) <= 5 * EXACT
+    is_noisy = bool(closed) and all(misfits[i].is_coarse > runs[i].is_coarse for i in closed)
     whole, small = np.median(doubts or [(0.0, 0.0)], axis=0).tolist()
-    return Checked(replace(law, offset=runs[0].offset), runs, whole, small, is_exact)
+    return Checked(
+        replace(law, offset=runs[0].offset), runs, whole, small, is_exact, float(usual), is_noisy
+    )
 
 
 def completed(law: Law, runs: Sequence[Run], inputs: Collection[str]) -> list[Run]:

@@ -201,7 +201,11 @@ def _action_at_rest(law: Law, run: Run) -> Array | None:
     spread = np.ptp(episode.actions, axis=1)
     is_time = (np.abs(changes) > 1e3 * spread).any(axis=1)
     rest = law.clipped(first_actions(np.where(is_time, 1.0, 1e-6)[None]).T)[:, 0]
-    return rest if (np.abs(rest - episode.actions[:, 0]) > 0.03 * spread).any() else None
+    # With P on the measurement, or a filter, the answer to that step takes a while.
+    held = {name: np.full((1, len(episode) // 20 + 1), v[0]) for name, v in episode.signals.items()}
+    gains = {name: np.array([value]) for name, value in params.items()}
+    answers = [episode.actions[:, 0], law.replay(gains, held, run.offset[:, None])[0, :, -1]]
+    return rest if (np.abs(rest - np.array(answers)) > 0.03 * spread).any() else None
 
 
 def _check_excited(logs: Sequence[Recording], fit: TransferFit, feedback: Feedback) -> None:

@@ -200,7 +200,7 @@ def _refined(request: _Request, firsts: Sequence[Candidate]) -> Candidate:
 def _first_candidates(
     declared: Options, part: LinearPart, traces: Sequence[Trace], dt: float
 ) -> list[Candidate]:
-    """A step that saturates hides the set-point's weights from the regression, so more are tried."""
+    """Several, if a step that saturates hides the set-point's weights from the regression."""
     shape, gains = part.shape, part.weights[:, :3] * [1, 1 / dt, dt]
     changes: dict[str, Any] = {name: getattr(Options(), name) for name in _UNITS}
     changes |= {name: getattr(shape, name) * dt for name in FILTERS}

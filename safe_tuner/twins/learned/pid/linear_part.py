@@ -107,7 +107,8 @@ def _grown(traces: Sequence[Trace], best: LinearPart) -> LinearPart:
     while best.error > _EXACT:
         tried = [_fitted(traces, shape, best) for shape in _changes(traces, best.shape)] or [best]
         # While the set-point stands still, all filters fit alike. The most common comes first.
-        better = next(p for p in tried if p.error <= _HARDLY * min(each.error for each in tried))
+        least = min(part.error for part in tried)
+        better = next(part for part in tried if part.error <= max(_HARDLY * least, _EXACT))
         if not better.error < best.error / _CLEARLY:
             break
         best = better
@@ -148,13 +149,13 @@ def _fitted(traces: Sequence[Trace], shape: Shape, before: LinearPart | None) ->
     if before and shape.found[-1] not in before.shape.found:
         guesses = [np.append(sizes[:-1], s) for s in np.geomspace(0.2, longest, _FIRST_GUESSES)]
         sizes = min(guesses, key=lambda guess: float(np.sum(errors(guess, before.noises) ** 2)))
-    noises = (before or _regressed(traces, shape)).noises
-    for _ in range(2):
-        sizes = least_squares(errors, sizes, bounds=(0, longest), args=(noises,), max_nfev=8).x
+    part = before or _regressed(traces, shape)
+    for _ in range(5):  # Each round weighs the scales by what the last one left.
+        earlier = part
+        sizes = least_squares(errors, sizes, bounds=(0, longest), args=(part.noises,), max_nfev=8).x
         part = _regressed(traces, with_times(sizes * (sizes > _SHORTEST)))
-        if before and part.error > before.error / 1.1:
+        if not _EXACT < part.error < earlier.error / _HARDLY:
             break
-        noises = part.noises
     return part
 
 

@@ -131,6 +131,8 @@ class Refinement:
             return
         if options.integral_zone == np.inf:
             yield from self._zones(base, errors, largest)
+        elif options.outside_zone == "full":
+            yield from self._full_zone([base], errors)
         if not set(_ENDS) <= set(base.free):
             yield from self._integral_limits(base)
 
@@ -147,6 +149,12 @@ class Refinement:
         for zone in (np.geomspace(0.02, 0.85, _GRID) * largest).tolist():
             yield base.changed(integral_zone=zone, outside_zone="hold")
             yield from (each.changed(integral_zone=zone, outside_zone="reset") for each in bases)
+        yield from self._full_zone(bases, errors)
+
+    def _full_zone(
+        self, bases: Sequence[Candidate], errors: Sequence[Array]
+    ) -> Iterator[Candidate]:
+        """It would end between the largest error with a free action, and the next larger one."""
         sizes = np.abs(
             np.concatenate([e[:: r.every] for e, r in zip(errors, self._runs, strict=True)])
         )

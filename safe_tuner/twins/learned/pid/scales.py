@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_tuner.identification.series import Array, rms
 
+_ROUNDING = 1e-6
 _FEWEST = 8  # blocks that make a scale with a noise of its own
 # No scale counts as more exact than this share of the action's spread, or of the whole error.
 _LEAST, _LEAST_OF_ERROR = 1e-5, 0.01
@@ -44,7 +45,10 @@ class Scales:
         sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
         np.cumsum(values - values[..., :1], axis=-1, out=sums[..., 1:])
         begin, middle, end = (sums[..., self._firsts + n * self._widths] for n in range(3))
-        return (end - 2 * middle + begin) / (np.sqrt(2 * self._widths) * self._spread)
+        blocks = (end - 2 * middle + begin) / np.sqrt(2 * self._widths)
+        # What moves only outside the usable rows leaves rounding, which a fit would magnify.
+        is_seen = np.abs(blocks).max(axis=-1, initial=0) > _ROUNDING * np.ptp(values, axis=-1)
+        return blocks * is_seen[..., None] / self._spread
 
     def noise(self, errors: Array) -> Array:
         """For each block, the size of the errors at its scale."""

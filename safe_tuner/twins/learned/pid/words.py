@@ -86,9 +86,8 @@ def _meaning(name: str, value: Any, declared: Options) -> str:
         return f"beyond that zone {_OUTSIDE[value]}"
     if name == "scale":
         factor = value / declared.scale
-        return f"the gains act {abs(factor):.3g} times as declared" + ", with the opposite sign" * (
-            factor < 0
-        )
+        size = [f"{abs(factor):.3g} times as declared"] * (abs(factor) != 1)
+        return "the gains act " + ", ".join(size + ["with the opposite sign"] * (factor < 0))
     if name == "time_unit":
         if isinstance(value, str):
             return f"the gains count time in {value}s"
