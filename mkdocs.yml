@@ -15,6 +15,7 @@ nav:
   - Twins:
       - Learned from logs: twins.md
       - The plant: plant.md
+      - Your controller's law: laws.md
       - Simulators and earlier studies: simulators.md
   - Reference:
       - The tuner: tuner.md
