@@ -73,12 +73,17 @@ WITH_PEERS = ("peers", "comparison", "comparison-settings")
 # Five trials pass the start's three readings. With logs each takes a fit, and fewer will do.
 TRIALS = 5
 WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 3, "twin-outside": 2}
+WITH_LOGS |= {"jobs": 2, "unknown-gains": 2}
 
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
 def test_every_cell_runs_for_a_few_trials(name):
     runs = runner.plan(name, 1, quick=True)
-    if name in ("habits", "wrong-twin"):  # Their cases differ only in the loop's numbers.
+    if name in (
+        "habits",
+        "wrong-twin",
+        "unknown-gains",
+    ):  # Their cases differ only in the loop's numbers.
         runs = [run for run in runs if run.case == runs[0].case]
     if name == "habits":  # These two take every branch of the others.
         runs = [run for run in runs if run.method in ("no action", "all together")]

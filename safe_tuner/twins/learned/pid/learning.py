@@ -207,7 +207,7 @@ def _first_candidates(
     changes |= {"initial_step": shape.initial_step, "derivative_ratio": 0.0}
     free = [name for name in shape.found if getattr(shape, name)]
     if shape.is_tied:
-        longest = int(np.argmax([trace.derivative_time for trace in traces]))
+        longest = int(np.argmax(part.derivative_times))
         share = abs(ratio(shape.derivative_filter * dt * gains[longest, 0], gains[longest, 2]))
         changes |= {"derivative_filter": 0.0, "derivative_ratio": float(share)}
         free = ["derivative_ratio" if name == "derivative_filter" else name for name in free]

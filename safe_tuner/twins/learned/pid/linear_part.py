@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
+from safe_tuner.controllers.pid_options import ratio
 from safe_tuner.identification.series import Array
 from safe_tuner.twins.learned.pid.scales import Scales
 
@@ -76,11 +77,21 @@ class LinearPart(NamedTuple):
     noises: list[Array]
     error: float
 
+    @property
+    def derivative_times(self) -> list[float]:
+        """Each log's, relative to the longest."""
+        times = np.abs(ratio(self.weights[:, 2], self.weights[:, 0]))
+        return ratio(times, times.max()).tolist()
+
 
 def linear_part(traces: Sequence[Trace], declared: Shape) -> LinearPart:
     """Changes are added one at a time. Filters that help only together are found the other way."""
     best = _pruned(traces, _grown(traces, _regressed(traces, declared)), declared)
     if best.error <= _EXACT or not any(trace.acts[2] for trace in traces):
+        return best
+    if len(traces) > 1 and (tied := _tied(traces, declared)).error < best.error / _CLEARLY:
+        best = tied
+    if best.error <= _EXACT:
         return best
     times: Any = {name: getattr(declared, name) or 1.0 for name in FILTERS}
     lates = {declared.late, 1 if all(trace.every == 1 for trace in traces) else declared.late}
@@ -90,6 +101,17 @@ def linear_part(traces: Sequence[Trace], declared: Shape) -> LinearPart:
     # A negative derivative passes for a lag.
     kp, _, kd = best.weights[0, :3]
     return other if other.error < best.error / (1 if kp * kd < 0 else _CLEARLY) else best
+
+
+def _tied(traces: Sequence[Trace], declared: Shape) -> LinearPart:
+    """With a filter that goes with the derivative time as it acts, whatever was typed."""
+    shape = replace(declared, found=FILTERS[:1], is_tied=False)
+    part = _fitted(traces, shape, _regressed(traces, declared))
+    for _ in range(3):
+        times = part.derivative_times
+        traces = [t._replace(derivative_time=v) for t, v in zip(traces, times, strict=True)]
+        part = _fitted(traces, replace(part.shape, is_tied=True), part)
+    return part
 
 
 def _pruned(traces: Sequence[Trace], best: LinearPart, declared: Shape) -> LinearPart:
@@ -124,9 +146,9 @@ def _changes(traces: Sequence[Trace], shape: Shape) -> Iterator[Shape]:
             yield replace(added, initial_step=not shape.initial_step)
         if name != "derivative_filter" or derives:
             yield added
-    if derives and shape.derivative_filter and np.ptp([t.derivative_time for t in traces]) > 0.01:
+    if derives and shape.is_tied and np.ptp([t.derivative_time for t in traces]) > 0.01:
         found = tuple(dict.fromkeys([*shape.found, "derivative_filter"]))
-        yield replace(shape, is_tied=not shape.is_tied, found=found)
+        yield replace(shape, is_tied=False, found=found)
     if all(trace.every == 1 for trace in traces):
         yield from (replace(shape, late=late) for late in range(3) if late != shape.late)
 

@@ -23,6 +23,8 @@ from safe_tuner.twins.learned.pid.scales import Scales
 
 _ENDS = ("lowest integral", "highest integral")
 _CLEARLY = 1.5  # times less misfit, for one more thing that is found
+# With free gains, a zone or a limit can mend a rough law by chance, at quite wrong gains.
+_BEYOND_DOUBT = 4.0
 _EXACT = 4e-3
 _GRID = 10  # guesses of a zone or a dead band
 
@@ -79,7 +81,9 @@ class Refinement:
             rough = sorted(self._refined(more, 3), key=lambda each: each.misfit)
             # The best so far takes as many more steps, or those would pass for a finding.
             best, *others = self._refined([best, *self._nearby(rough[0]), *rough[:3]], 4)
-            if not (better := _simplest(others)).misfit < best.misfit / _CLEARLY:
+            better = _simplest(others)
+            may_mislead = better.misfit > _EXACT and better.varies[:, :3].any()
+            if not better.misfit < best.misfit / (_BEYOND_DOUBT if may_mislead else _CLEARLY):
                 break
             base = best = _simplest(self._refined(list(self._anti_windups(better)), 4))
         return best

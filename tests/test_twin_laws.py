@@ -1,0 +1,266 @@
+"""What the logs show of a law. The machines run `Firmware`, which shares no code with `PID`."""
+
+import control
+import numpy as np
+import pytest
+
+from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, Tuner
+from safe_tuner.controllers import PID, Cascade, MultiLoop
+from safe_tuner.experiments.benchmarks.firmware import Firmware, average, smoothing
+from safe_tuner.rollout import IAE, Overshoot
+from safe_tuner.twins import LearnedTwin
+
+DT, ROWS = 0.5, 200
+METRICS = {"error": IAE("y", "r"), "overshoot": Overshoot("y", "r")}
+ACTING = {"kp": 0.8, "ki": 0.08, "kd": 0.8}
+Z = control.tf([1, 0], [1], DT)
+PLANT = 0.1 / (Z - 0.95) * 0.25 / (Z - 0.75) / Z
+
+
+def record(firmware, typed, held=1):
+    """`PLANT` at rest at 50, with an action of 20, and then a step of 10."""
+    act, level, push, rows = firmware.start(typed, held * DT, 50.0), 0.0, 0.0, [(0, 0, 20.0)]
+    for row, noise in enumerate(np.random.default_rng(0).normal(0, 0.01, ROWS * held).tolist()):
+        goal, reading = 50.0 + 10 * (row >= 20 * held), 50 + level + noise
+        rows.append((goal, reading, rows[-1][2] if row % held else 20 + act(goal, reading)))
+        level, push = 0.95 * level + 0.1 * push, 0.75 * push + 0.25 * (rows[-2][2] - 20)
+    columns = dict(zip(("r", "y", "action"), np.array(rows[1:]).T, strict=True))
+    return columns | {"time": DT * np.arange(ROWS * held)}
+
+
+def typed(firmware, *factors):
+    pairs = zip(ACTING.items(), factors or (1, 1, 1), strict=True)
+    return firmware.typed({name: value * by for (name, value), by in pairs})
+
+
+def plain_twin(firmware, law=None):
+    return LearnedTwin(law or PID("y", "r"), METRICS, 20 + np.array(firmware.limits))
+
+
+def fitted(firmware, *more, law=None):
+    twin = plain_twin(firmware, law)
+    ran = [typed(firmware, *factors) for factors in [(1, 1, 1), (1.2, 0.9, 1.1), *more]]
+    logs = [twin.read(record(firmware, gains))[1] for gains in ran]
+    return twin.fit([(n, ran[n - 1], {}, "safe", log) for n, log in enumerate(logs, 1)])
+
+
+def true_error(firmware, gains):
+    return plain_twin(firmware).read(record(firmware, gains))[0]["error"]
+
+
+def phase_margin(loop):
+    frequencies = np.geomspace(1e-3, np.pi / DT, 20_000)
+    gain = loop(np.exp(1j * DT * frequencies))
+    return np.abs(np.angle(-gain[np.flatnonzero(np.diff(np.abs(gain) > 1))], deg=True)).min()
+
+
+def true_phase_margin(firmware, gains):
+    above, below = (np.polynomial.Polynomial(p) for p in firmware.feedback(gains, DT))
+    return phase_margin(lambda z: above(1 / z) / below(1 / z) * PLANT(z))
+
+
+@pytest.mark.parametrize(
+    ("firmware", "found"),
+    [
+        (Firmware(weights=(0, 0)), {"setpoint_weight=0.0", 'operating_point="first"'}),
+        (
+            Firmware((1 / 255,) * 3, rate=smoothing(3), windup="rests", limits=(-7, 7)),
+            {"scale=0.003922", "derivative_filter=1.5"},
+        ),
+        (
+            Firmware(weights=(1, 1), windup="tracks", limits=(-12, 12)),
+            {"derivative_weight=1.0", 'anti_windup="back_calculation"'},
+        ),
+        (
+            Firmware(goal=smoothing(4), rate=smoothing(1), weights=(1, 1)),
+            {"setpoint_filter=2.0", "derivative_filter=0.5", "derivative_weight=1.0"},
+        ),
+        (
+            Firmware(has_times=True, rate_by_td=0.5),
+            {
+                'form="standard", names={"gain": "kp", "ti": "ki", "td": "kd"}',
+                "derivative_ratio=0.5",
+            },
+        ),
+        (Firmware(zone=6, is_bang_bang=True, limits=(-12, 12)), {'outside_zone="full"'}),
+    ],
+)
+def test_a_law_is_found_and_predicts_other_gains(firmware, found):
+    forecast, other = fitted(firmware), typed(firmware, 1.4, 1.3, 1.8)
+    assert found <= forecast.plant().law.keys()
+    draws = forecast.draws(other)
+    assert np.median(draws["error"]) == pytest.approx(true_error(firmware, other), rel=0.05)
+    assert draws["phase_margin"].mean() == pytest.approx(true_phase_margin(firmware, other), abs=2)
+
+
+def test_a_limit_of_the_integral_is_found_once_a_log_reaches_it():
+    firmware = Firmware(clamp=(-5.5, 5.5))
+    assert "integral_limits" not in str(fitted(firmware).plant())
+    forecast = fitted(firmware, (1, 2.2, 1))
+    assert not forecast.left_out
+    assert "integral_limits=(-inf, 25.5)" in forecast.plant().law
+
+
+@pytest.mark.parametrize("windup", ["on", "rests", "velocity"])
+def test_before_the_first_saturation_the_draws_span_the_anti_windups(windup):
+    firmware = Firmware(windup=windup, limits=(-11, 11))
+    forecast, bold = fitted(firmware), typed(firmware, 3, 4, 2)
+    assert "not known yet" in forecast.plant().law["anti_windup"]
+    truth = plain_twin(firmware).read(record(firmware, bold))[0]["overshoot"]
+    draws = forecast.draws(bold)["overshoot"]
+    assert np.abs(draws - truth).min() < 0.01 and np.ptp(draws) > 0.1
+
+
+def test_a_rough_law_guides_with_its_misfit_as_doubt():
+    twin = LearnedTwin(lambda s, p: p["kp"] * (s["r"] - s["y"]), METRICS)
+    gains, margins, rough = {"kp": 2.0}, [], Firmware(reading=smoothing(2))
+    for firmware in (Firmware(), rough):
+        log = record(firmware, gains | {"ki": 0.0})
+        forecast = twin.fit([(1, gains, {}, "safe", twin.read(log)[1])])
+        margins.append(forecast.draws(gains)["phase_margin"])
+    assert "counts as doubt" in forecast.plant().law["misfit"]
+    assert "known only roughly" in forecast.remarks[0]
+    missed = margins[1].mean() - true_phase_margin(rough, gains | {"ki": 0.0})
+    assert 3 * margins[0].std() < missed < 3 * margins[1].std()
+
+
+def test_a_filter_that_the_pid_lacks_is_not_named_as_the_machines():
+    firmware = Firmware(output=average(4))
+    twin, gains = plain_twin(firmware, PID("y", "r", {"kd": 0})), {"kp": 0.8, "ki": 0.08}
+    forecast = twin.fit([(1, gains, {}, "safe", twin.read(record(firmware, gains))[1])])
+    assert "may not be the machine's" in forecast.plant().law["note"]
+    bold = {"kp": 1.2, "ki": 0.12}
+    draws = forecast.draws(bold)["phase_margin"]
+    assert abs(draws.mean() - true_phase_margin(firmware, bold)) < 2 * draws.std() < 10
+
+
+@pytest.mark.parametrize("period", [None, 3 * DT])
+def test_a_controller_that_is_slower_than_the_logger(period):
+    firmware, twin = Firmware(), LearnedTwin(PID("y", "r"), METRICS, period=period)
+    metrics, stored, _ = twin.read(log := record(firmware, ACTING, held=3))
+    assert metrics["error"] == pytest.approx(DT * np.abs(log["r"] - log["y"])[1:].sum(), rel=0.05)
+    assert stored["action"] == pytest.approx(log["action"][::3])
+    forecast, bold = twin.fit([(1, ACTING, {}, "safe", stored)]), typed(firmware, 1.5, 1.5, 1.5)
+    truth = twin.read(record(firmware, bold, held=3))[0]["overshoot"]
+    assert forecast.draws(bold)["overshoot"].mean() == pytest.approx(truth, abs=0.02)
+
+
+def test_a_test_signal_with_a_rhythm_keeps_all_its_rows():
+    log = record(Firmware(), ACTING)
+    log["action"] = np.random.default_rng(0).choice([20.0, 25.0], ROWS // 4).repeat(4)
+    assert len(plain_twin(Firmware()).read(log)[1]["time"]) == ROWS
+
+
+def test_unknown_gains_are_read_in_the_declared_form():
+    firmware = Firmware(rate=smoothing(2), windup="rests", limits=(-7, 7))
+    log = record(firmware, ACTING)
+    assert plain_twin(firmware).gains(log) == ACTING
+    in_minutes = plain_twin(firmware, PID("y", "r", form="standard", time_unit="minute"))
+    assert in_minutes.gains(log) == {"gain": 0.8, "ti": 0.167, "td": 0.0167}
+    assert plain_twin(firmware).gains(record(firmware, ACTING | {"kd": 0.0}))["kd"] == 0
+
+    tuner = Tuner(
+        dict.fromkeys(ACTING, (0, 9)), ACTING, minimize="error", twin=plain_twin(firmware)
+    )
+    with pytest.warns(SafetyWarning, match="read from its log"):
+        assert tuner.add(None, log=log).params == ACTING
+
+
+@pytest.mark.parametrize(
+    ("action", "cause"),
+    [(np.full(ROWS, 20.0), "hardly moves"), (np.sin(np.arange(ROWS) / 5), "no PID gives")],
+)
+def test_gains_are_not_guessed(action, cause):
+    with pytest.raises(InputError, match=cause):
+        plain_twin(Firmware()).gains(record(Firmware(), ACTING) | {"action": action})
+
+
+class Velocity:
+    """A PI that clips the output that it keeps. Its gains are a gain and a time."""
+
+    def __init__(self, lowest):
+        self.lowest = lowest
+
+    def reset(self):
+        self.output, self.before = 20.0, 0.0
+
+    def __call__(self, signals, params):
+        error = signals["r"] - signals["y"]
+        change = params["kp"] * (error - self.before + error * DT / params["ki"])
+        self.output, self.before = np.clip(self.output + change, self.lowest, 29), error
+        return self.output
+
+
+@pytest.mark.parametrize("lowest", [-9, 0])
+def test_an_own_law_that_clips_has_the_margins_of_its_linear_range(lowest):
+    firmware = Firmware(has_times=True, windup="velocity", limits=(lowest, 9))
+    twin, gains = plain_twin(firmware, Velocity(20 + lowest)), {"kp": 0.8, "ki": 10.0}
+    forecast = twin.fit([(1, gains, {}, "safe", twin.read(record(firmware, gains))[1])])
+    for bold in ({"kp": 1.0, "ki": 10.0}, {"kp": 3.0, "ki": 5.0}):
+        found = forecast.draws(bold)["phase_margin"].mean()
+        assert found == pytest.approx(true_phase_margin(firmware, bold), abs=2)
+
+
+def two_signals(act, moved):
+    state, rows = np.zeros(2), []
+    for row in range(ROWS):
+        goals = np.array([row >= 10, row >= 100], float)
+        rows.append([DT * row, *goals, *state, *(actions := act(goals, state))])
+        state = moved(state, actions)
+    names = ["time", "ra", "rb", "a", "b", *(["action"] if len(actions) == 1 else ["ua", "ub"])]
+    return dict(zip(names, np.array(rows).T, strict=True))
+
+
+def test_each_loop_of_a_cascade_has_its_margin_and_a_limit_holds_for_both(tmp_path):
+    def log(outer, inner):
+        return two_signals(
+            lambda goals, x: [inner * (outer * (goals[0] - x[0]) - x[1])],
+            lambda x, u: np.array([x[0] + 0.2 * x[1], 0.9 * x[1] + 0.1 * u[0]]),
+        )
+
+    def truths(outer, inner):
+        speed, sums = 0.1 * inner / (Z - 0.9), 0.2 * outer / (Z - 1)
+        return phase_margin(sums * speed / (1 + speed)), phase_margin(speed * (1 + sums))
+
+    only_p = {"ki": 0, "kd": 0}
+    loops = [
+        PID("a", "ra", only_p, names={"kp": "outer"}),
+        PID("b", 0, only_p, names={"kp": "inner"}),
+    ]
+    twin, start = (
+        LearnedTwin(Cascade(loops), {"error": IAE("a", "ra")}),
+        {"outer": 0.4, "inner": 2.0},
+    )
+    limits = {"phase_margin": AtLeast(55), "error": AtMost(99)}
+    tuner = Tuner(
+        dict.fromkeys(start, (0, 20)), start, minimize="error", constraints=limits, twin=twin
+    )
+    for _ in range(5):
+        trial = tuner.ask()
+        tuner.tell(trial, log=log(**trial.params))
+        assert min(truths(**trial.params)) > 55
+    best = tuner.best()
+    found = [best.predicted[f"phase_margin{loop}"].mean for loop in ("[a]", "[b]", "")]
+    assert found == pytest.approx([*truths(**best.params), min(truths(**best.params))], abs=1)
+    assert best.params["outer"] > 1
+    tuner.report(tmp_path / "report.html")
+    assert "phase_margin[a]" in (tmp_path / "report.html").read_text()
+
+
+def test_each_of_two_coupled_loops_has_its_margin_with_the_other_closed():
+    coupling, only_p = np.array([[1, 0.6], [-0.5, 1]]), {"ki": 0, "kd": 0}
+
+    def log(gains):
+        return two_signals(
+            lambda goals, x: list(gains.values()) * (goals - x),
+            lambda x, u: 0.9 * x + 0.1 * coupling @ u,
+        )
+
+    loops = [PID("a", "ra", only_p, names={"kp": "ka"}), PID("b", "rb", only_p, names={"kp": "kb"})]
+    twin = LearnedTwin(MultiLoop(loops), {"error": IAE("a", "ra")}, action=["ua", "ub"])
+    ran = [{"ka": 2.0, "kb": 3.0}, {"ka": 2.5, "kb": 2.0}]
+    forecast = twin.fit([(n, g, {}, "safe", twin.read(log(g))[1]) for n, g in enumerate(ran)])
+    draws, lag = forecast.draws({"ka": 4.0, "kb": 9.0}), 0.1 / (Z - 0.9)
+    for name, own, other in (("a", 4, 9), ("b", 9, 4)):
+        loop = own * (lag + 0.3 * other * lag * lag / (1 + other * lag))
+        assert draws[f"phase_margin[{name}]"].mean() == pytest.approx(phase_margin(loop), abs=1)
