@@ -398,9 +398,13 @@ def test_from_old_files_to_the_plant_in_the_shell(cli):
         log = oven(gains, after=50 + number, at=24 * bool(number))
         columns = [log["y"], log["action"], log["r"]][: 2 + bool(number)]
         np.savetxt(f"{number}.csv", np.transpose(columns), delimiter=",")
-        rows.append(f"{number}.csv,{gains['kp']},{gains['ki']},{'' if number else 50}")
+        noted = f"{gains['kp']},{gains['ki']}" if number < 2 else ","
+        rows.append(f"{number}.csv,{noted},{'' if number else 50}")
     Path("runs.csv").write_text("\n".join(rows))
-    cli("import-logs", "study", "runs.csv")
+    with pytest.warns(SafetyWarning, match="in row 4, these gains were read from"):
+        cli("import-logs", "study", "runs.csv")
+    assert Tuner.load("study").trials[-1].params == pytest.approx(gains, rel=0.01)
+    assert "already holds" in cli("import-logs", "study", "runs.csv", status=2).err
     assert "dead time" in cli("plant", "study").out
     plant = json.loads(cli("plant", "study", "--json").out)
     assert plant["paths"][0]["gain"]["low"] < 2 < plant["paths"][0]["gain"]["high"]
