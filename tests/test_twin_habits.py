@@ -389,6 +389,7 @@ top = { use = "peak", signal = "y" }
 """
 
 
+@pytest.mark.filterwarnings("always::safe_tuner.SafetyWarning")
 def test_from_old_files_to_the_plant_in_the_shell(cli):
     Path("task.toml").write_text(TASK)
     cli("init", "study", "task.toml")
@@ -401,8 +402,7 @@ def test_from_old_files_to_the_plant_in_the_shell(cli):
         noted = f"{gains['kp']},{gains['ki']}" if number < 2 else ","
         rows.append(f"{number}.csv,{noted},{'' if number else 50}")
     Path("runs.csv").write_text("\n".join(rows))
-    with pytest.warns(SafetyWarning, match="in row 4, these gains were read from"):
-        cli("import-logs", "study", "runs.csv")
+    assert "in row 4, these gains were read from" in cli("import-logs", "study", "runs.csv").err
     assert Tuner.load("study").trials[-1].params == pytest.approx(gains, rel=0.01)
     assert "already holds" in cli("import-logs", "study", "runs.csv", status=2).err
     assert "dead time" in cli("plant", "study").out
