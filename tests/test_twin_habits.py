@@ -3,6 +3,7 @@
 import json
 import shutil
 import sqlite3
+import warnings
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -389,7 +390,6 @@ top = { use = "peak", signal = "y" }
 """
 
 
-@pytest.mark.filterwarnings("always::safe_tuner.SafetyWarning")
 def test_from_old_files_to_the_plant_in_the_shell(cli):
     Path("task.toml").write_text(TASK)
     cli("init", "study", "task.toml")
@@ -402,7 +402,9 @@ def test_from_old_files_to_the_plant_in_the_shell(cli):
         noted = f"{gains['kp']},{gains['ki']}" if number < 2 else ","
         rows.append(f"{number}.csv,{noted},{'' if number else 50}")
     Path("runs.csv").write_text("\n".join(rows))
-    assert "in row 4, these gains were read from" in cli("import-logs", "study", "runs.csv").err
+    with warnings.catch_warnings(action="always"):
+        imported = cli("import-logs", "study", "runs.csv")
+    assert "in row 4, these gains were read from" in imported.err
     assert Tuner.load("study").trials[-1].params == pytest.approx(gains, rel=0.01)
     assert "already holds" in cli("import-logs", "study", "runs.csv", status=2).err
     assert "dead time" in cli("plant", "study").out

@@ -143,6 +143,7 @@ def test_a_controller_that_is_slower_than_the_logger(period):
     forecast, bold = twin.fit([(1, ACTING, {}, "safe", stored)]), typed(firmware, 1.5, 1.5, 1.5)
     truth = twin.read(record(firmware, bold, held=3))[0]["overshoot"]
     assert forecast.draws(bold)["overshoot"].mean() == pytest.approx(truth, abs=0.02)
+    assert ("period=1.5" in forecast.plant().law) == (period is None)
 
 
 def test_a_test_signal_with_a_rhythm_keeps_all_its_rows():
@@ -173,6 +174,66 @@ def test_unknown_gains_are_read_in_the_declared_form():
 def test_gains_are_not_guessed(action, cause):
     with pytest.raises(InputError, match=cause):
         plain_twin(Firmware()).gains(record(Firmware(), ACTING) | {"action": action})
+
+
+@pytest.mark.parametrize("fixed", [0, 2.0])
+def test_a_gain_that_is_fixed_wrongly_is_named(fixed):
+    twin = plain_twin(Firmware(), PID("y", "r", {"kd": fixed}))
+    with pytest.raises(InputError, match=f"shows kd = 0.8, but .* fixed at {fixed:g}"):
+        twin.gains(record(Firmware(), ACTING))
+    assert twin.gains(record(Firmware(), ACTING | {"kd": fixed})) == {"kp": 0.8, "ki": 0.08}
+
+
+def test_gains_from_a_slow_logger_are_called_estimates():
+    slow = {name: values[::2] for name, values in record(Firmware(), ACTING).items()}
+    with pytest.warns(SafetyWarning, match="are estimates.*give period"):
+        assert plain_twin(Firmware()).gains(slow)["kp"] == pytest.approx(0.8, rel=0.1)
+
+
+def test_a_slow_logger_is_not_taken_for_another_law():
+    twin = plain_twin(Firmware())
+    slow = {name: values[::4] for name, values in record(Firmware(), ACTING).items()}
+    law = twin.fit([(1, ACTING, {}, "safe", twin.read(slow)[1])]).plant().law
+    assert law.keys() == {"period=0.5", "first integral"}
+
+
+def test_p_on_the_measurement_is_found_when_the_integral_meets_its_clamp():
+    firmware = Firmware(weights=(0, 0), clamp=(-9, 9), limits=(-9, 9))
+    twin = plain_twin(firmware)
+    forecast = twin.fit([(1, ACTING, {}, "safe", twin.read(record(firmware, ACTING))[1])])
+    assert {"setpoint_weight=0.0", 'anti_windup="clamp"'} <= forecast.plant().law.keys()
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(20, None), slice(20), slice(None, None, 4)])
+@pytest.mark.parametrize("digits", [2, 6])
+def test_a_setpoint_and_a_measurement_that_are_swapped_are_refused(rows, digits):
+    log = {name: v[rows].round(digits) for name, v in record(Firmware(), ACTING).items()}
+    twin = LearnedTwin(PID("y", "r"), {"error": IAE("y", "r")})
+    assert twin.read(log)[0]["error"] > 0
+    with pytest.raises(InputError, match="two columns swapped"):
+        twin.read(log | {"r": log["y"], "y": log["r"]})
+
+
+@pytest.mark.parametrize("goal", [np.linspace(0, 3, ROWS), np.sin(np.arange(ROWS) / 9)])
+@pytest.mark.parametrize("follows", [0, 1])
+def test_a_coarse_or_stuck_machine_under_a_moving_setpoint_is_no_swap(goal, follows):
+    log = {"time": np.arange(ROWS), "r": goal, "y": np.round(follows * goal)}
+    assert LearnedTwin(PID("y", "r"), {"error": IAE("y", "r")}).read(log)[0]["error"] > 0
+
+
+def test_columns_and_gains_in_each_others_place_are_named():
+    twin, log = plain_twin(Firmware()), record(Firmware(), ACTING)
+
+    def fit(gains, action):
+        return twin.fit([(1, gains, {}, "safe", twin.read(log | {"action": action})[1])])
+
+    assert "equals the column 'y'" in fit(ACTING, log["y"]).declined["*"]
+    assert "equals 'r' less 'y'" in fit(ACTING, log["r"] - log["y"]).declined["*"]
+    assert "equals the column 'r'" in fit(ACTING, log["r"]).remarks[0]
+    swapped = ACTING | {"kp": 0.08, "ki": 0.8}
+    assert "that of ki=0.08, kp=0.8, not of" in fit(swapped, log["action"]).declined["*"]
+    log = record(Firmware(), unit := {"kp": 1.0, "ki": 0.0, "kd": 0.0})
+    assert "*" not in fit(unit, log["action"] - 20).declined
 
 
 class Velocity:

@@ -6,8 +6,9 @@ import numpy as np
 
 from safe_tuner.identification.series import rms
 from safe_tuner.study.checks import describe
-from safe_tuner.twins.learned import mismatch
+from safe_tuner.twins.learned import mismatch, mix_ups
 from safe_tuner.twins.learned.acting_gains import acting_gains
+from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.offsets import Replay, replayed
 
@@ -18,6 +19,30 @@ def in_words(law: Law, replay: Replay, inputs: Collection[str], usual: float) ->
         f"the declared controller does not give the action logged in trial "
         f"{replay.run.record.number}: it is off by {replay.error:.0%} of the action's spread. "
         f"{_cause(law, replay, inputs, usual)}"
+    )
+
+
+def of_a_copy(declared: Law, replay: Replay, inputs: Collection[str]) -> str:
+    """Empty unless the action is another column by mistake. With kp = 1 it may be the error."""
+    run = replay.run
+    copied = mix_ups.copied_action(declared, run.logged)
+    if not copied or mismatch.misfit(declared, run, replay.at_rows, inputs).is_tolerable:
+        return ""
+    return (
+        f"the action logged in trial {run.record.number} equals {copied}, which the declared "
+        "controller would not give. Is the right column named as the action?"
+    )
+
+
+def of_a_swap(declared: Law, found: Law, run: Run) -> str:
+    """Empty unless the law that was found only undoes a swap of two gains."""
+    if not (pair := mix_ups.swapped_gains(declared, found, run.record.params)):
+        return ""
+    noted = {name: run.record.params[name] for name in pair}
+    acting = dict(zip(pair, reversed(noted.values()), strict=True))
+    return (
+        f"the action logged in trial {run.record.number} is that of {describe(acting)}, not of "
+        f"{describe(noted)}. Are the two swapped?"
     )
 
 

@@ -5,6 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from safe_tuner.controllers import PID
+from safe_tuner.twins.learned import mix_ups
+from safe_tuner.twins.learned.held_action import HELD
 from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.law_check import Checked
 from safe_tuner.twins.learned.pid import words
@@ -13,16 +15,21 @@ _WORTH_A_WARNING = 0.1  # of the action's spread
 _CLEARLY_OTHER = np.log(1.25)  # in kp or ki
 _FASTER = "the controller seems to be faster than the logger, and the logs do not show its period"
 _STAND_IN = "no PID gives the action exactly, so this is the nearest, and may not be the machine's"
+_OR_SLOW = "; give period if the logger is slower than the controller"
 
 
-def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[str, str]:
+def findings(
+    declared: Law, checked: Checked, inputs: Collection[str], has_period: bool
+) -> dict[str, str]:
     """The declaration that would say it, or else a heading -> what it means."""
     law, found = checked.law, dict[str, str]()
     bounds, given = (np.column_stack([each.loop.low, each.loop.high]) for each in (law, declared))
     if isinstance(declared.controller, PID) and isinstance(law.controller, PID):
         found |= words.findings(declared.controller, law.controller)
         if found and not checked.is_exact:
-            found = {"note": _STAND_IN} | found
+            found = {
+                "note": _STAND_IN + _OR_SLOW * (not has_period and not checked.runs[0].is_coarse)
+            } | found
         given = given.clip(*declared.controller._options.limits)
     if law.anti_windups:
         found = {name: text for name, text in found.items() if not name.startswith("anti_windup")}
@@ -33,6 +40,8 @@ def findings(declared: Law, checked: Checked, inputs: Collection[str]) -> dict[s
         found[f"action_range={pairs}"] = "the logs show that the action has this range"
     if law.loop.dt < declared.loop.dt:
         found[f"period={law.loop.dt:.4g}"] = _FASTER
+    elif not has_period and HELD in (log := checked.runs[0].record.log or {}):
+        found[f"period={log[HELD][0]:.4g}"] = "the controller holds its action for several rows"
     if law.late:
         what = "what it read" if set(law.late) & set(inputs) else "the measurement"
         found["timing"] = f"it acts on {what} one step late"
@@ -60,6 +69,12 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
             f"the gains as they are proposed. If the noted gains are right, declare "
             f"{', '.join(units)}"
         )
+    for run in (run for run in checked.runs if run.manual):
+        if copied := mix_ups.copied_action(declared, run.logged):
+            found.append(
+                f"the action logged in trial {run.record.number} equals {copied}, so the log is "
+                "taken for a bump test. If the loop was closed, name the action's own column"
+            )
     if checked.law.loop.dt < declared.loop.dt:
         found.append(f"{_FASTER}. It is taken to be {checked.law.loop.dt:.4g} s: give period")
     if checked.misfit > _WORTH_A_WARNING:

@@ -1,19 +1,17 @@
 """From the trials' logs to a model: check the law, identify the plant, and sort out odd logs."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from safe_tuner.controllers import PID
 from safe_tuner.identification.plants import Plants
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.whole_state import StateFit
 from safe_tuner.rollout.formula import signals_in
 from safe_tuner.rollout.metrics import DecayRate
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN
-from safe_tuner.twins.learned import clock, findings, law_check, reruns
+from safe_tuner.twins.learned import findings, law_check, reruns
 from safe_tuner.twins.learned.breaks import breaks
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.closed_loop import Machine
@@ -22,15 +20,12 @@ from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.episode import Episode, unpack
 from safe_tuner.twins.learned.experiments import Experiments, Trial
 from safe_tuner.twins.learned.feedback import Feedback, probe
-from safe_tuner.twins.learned.gauging import Gauge, Watched, make_gauge
-from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.gauging import Gauge, make_gauge
 from safe_tuner.twins.learned.law_doubt import loosened
+from safe_tuner.twins.learned.law_search import found_law, users_code
 from safe_tuner.twins.learned.open_loop import OpenLoop
 from safe_tuner.twins.learned.plant_fit import fit_plant
 from safe_tuner.twins.learned.selection import Record, distance
-
-_MOST_ACTIONS = 4
-_STEPS_IF_FASTER = 4  # in a row. More make little difference to the loop.
 
 
 class Fitting:
@@ -53,13 +48,14 @@ class Fitting:
     def __init__(
         self, declaration: Declaration, records: Sequence[Record], draws: int, seed: int
     ) -> None:
-        self._declaration, self._read = declaration, set[str]()
+        self._declaration = declaration
         self._feedbacks: dict[tuple[tuple[str, ...], int], tuple[Run, Feedback]] = {}
         logs = _with_shared_signals([unpack(record.log or {}) for record in records])
         self.lacks_actions = not all(log[0].actions.size for log in logs)
         self._names = list(logs[0][0].signals)
         self._given = _given(declaration, records, logs)
-        self._declared, self._checked = self._with_its_period(records, logs)
+        pairs = list(zip(records, logs, strict=True))
+        self._declared, self._checked, self._read = found_law(declaration, pairs, self._given)
         self._law, runs = self._checked.law, self._checked.runs
         self.trials = _by_trial(runs)
         self.left_out = self._unexplained()
@@ -110,14 +106,15 @@ class Fitting:
         if not all(set(self._names) <= episode.signals.keys() for episode in episodes):
             raise Declined("the log lacks a signal")
         runs = self._runs(record, [_with_signals(each, self._names) for each in episodes])
-        with _users_code():
+        with users_code():
             runs = law_check.completed(self._law, runs, self._given)
         return self._retimed(runs)
 
     @property
     def findings(self) -> dict[str, str]:
         """What the logs show of the controller beyond its declaration."""
-        return findings.findings(self._declared, self._checked, self._given)
+        has_period = bool(self._declaration.period)
+        return findings.findings(self._declared, self._checked, self._given, has_period)
 
     @property
     def remarks(self) -> list[str]:
@@ -166,41 +163,11 @@ class Fitting:
 
     def _retimed(self, runs: Sequence[Run]) -> list[Run]:
         leads = self.plant.leads(self._law, runs, self._commands)
-        with _users_code():
+        with users_code():
             return law_check.retimed(self._law, runs, self._given, leads)
 
     def _runs(self, record: Record, episodes: Sequence[Episode]) -> list[Run]:
         return [Run.of(record, episode, self._law.loop.dt, self._given) for episode in episodes]
-
-    def _with_its_period(
-        self, records: Sequence[Record], logs: Sequence[Sequence[Episode]]
-    ) -> tuple[Law, law_check.Checked]:
-        """Noise that the log does not show may come of readings between its rows."""
-        declaration = self._declaration
-        found = self._checked_law(declaration, records, logs)
-        if declaration.period or not found[1].is_noisy or type(declaration.controller) is not PID:
-            return found
-        period = found[0].loop.dt / _STEPS_IF_FASTER
-        _, faster = self._checked_law(replace(declaration, period=period), records, logs)
-        return (found[0], faster) if faster.share < 0.8 * found[1].share else found
-
-    def _checked_law(
-        self, declaration: Declaration, records: Sequence[Record], logs: Sequence[Sequence[Episode]]
-    ) -> tuple[Law, law_check.Checked]:
-        """As it is declared, and as the logs show it. It also notes the signals that it reads."""
-        step = clock.step_of([each for log in logs for each in log], declaration.period)
-        pairs = zip(records, logs, strict=True)
-        runs = [Run.of(record, each, step, self._given) for record, log in pairs for each in log]
-        actions = max(len(declaration.actions), *(len(run.logged.actions) for run in runs))
-        if actions > _MOST_ACTIONS:
-            raise Declined(f"it handles at most {_MOST_ACTIONS} actions, not {actions}")
-        law = declaration.law(runs[0].logged, step, actions)
-        with _users_code():
-            law = law.batched_if_possible(runs[0].record.params, runs[0].fine.signals)
-            watched = replace(law, observe=lambda r: declaration.observe(Watched(r, self._read)))
-            checked = law_check.checked_law(watched, runs, self._given, declaration.is_simulated)
-        self._read = self._read or set(self._names)
-        return law, checked._replace(law=replace(checked.law, observe=law.observe))
 
     def _unexplained(self) -> dict[int, str]:
         """The law may fail on a few logs, whose gains may be mistyped. It must explain most."""
@@ -251,7 +218,7 @@ class Fitting:
 
     def _feedback(self, signals: Sequence[str], run: Run) -> Feedback:
         if (key := (tuple(signals), id(run))) not in self._feedbacks:
-            with _users_code():
+            with users_code():
                 probed = probe(self._law, self._centre.record.params, run.fine, signals)
             self._feedbacks[key] = run, probed
         return self._feedbacks[key][1]
@@ -265,17 +232,6 @@ class Fitting:
             why = "poles are known only where the whole state is logged and fed back by plain gains"
             reasons |= {n: why for n, g in self.gauges.items() if isinstance(g.metric, DecayRate)}
         return reasons
-
-
-@contextmanager
-def _users_code() -> Iterator[None]:
-    """Whatever a controller raises, the study goes on without its twin."""
-    try:
-        yield
-    except Declined:
-        raise
-    except Exception as error:
-        raise Declined(f"the declared controller fails on the logs: {error!r}") from error
 
 
 def _with_signals(episode: Episode, names: Sequence[str]) -> Episode:

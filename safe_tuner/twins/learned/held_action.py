@@ -9,6 +9,7 @@ from safe_tuner.study.errors import InputError
 from safe_tuner.twins.learned.episode import Episode
 from safe_tuner.twins.learned.reading import FEWEST_ROWS
 
+HELD = "the period of a held action"  # in a stored log that has only the rows at its steps
 _FEWEST_LEVELS = 8  # An action with fewer is a test signal or a relay, whatever its rhythm.
 
 

@@ -43,9 +43,10 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     law, pid = within_its_limits(law, runs), law.controller
     runs = with_steps_timed(law, runs, inputs)
     closed = [i for i, run in enumerate(runs) if run.logged.actions.size and not is_manual(run)]
-    replays = replayed(law, runs, inputs)
+    declared, replays = law, replayed(law, runs, inputs)
+    copies = {i: words for i in closed if (words := causes.of_a_copy(law, replays[i], inputs))}
+    closed = [index for index in closed if index not in copies]
     if closed and not is_known:
-        declared = law
         law, found = _learned(law, [replays[index] for index in closed], inputs)
         if law is not declared:
             is_all = len(closed) == len(runs) and not any(run.timing for run in runs)
@@ -58,6 +59,9 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     misfits = {i: mismatch.misfit(law, runs[i], replays[i].at_rows, inputs) for i in closed}
     usual = np.quantile([each.share for each in misfits.values()] or [0], 0.5, method="lower")
     runs = [_judged(law, each, inputs, usual) for each in replays]
+    swaps = {i: words for i in closed if (words := causes.of_a_swap(declared, law, runs[i]))}
+    for index, trouble in (copies | swaps).items():
+        runs[index] = replace(runs[index], trouble=trouble)
     explained = [index for index in closed if not runs[index].trouble]
     is_open = type(pid) is PID and pid._integrates and pid._options.anti_windup is None
     if is_open and law.bounded and not is_known:

@@ -1,6 +1,7 @@
 """A twin of the loop, learned from the logs of the study's own trials."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -19,7 +20,7 @@ from safe_tuner.rollout.rollout import Rollout
 from safe_tuner.rollout.signals import Selector
 from safe_tuner.rollout.trajectory import Trajectory
 from safe_tuner.study import checks
-from safe_tuner.study.errors import InputError
+from safe_tuner.study.errors import InputError, SafetyWarning
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, Situation
 from safe_tuner.study.variables import Limit
 from safe_tuner.twins.learned import description, from_rollout
@@ -38,7 +39,8 @@ from safe_tuner.twins.learned.episode import (
 from safe_tuner.twins.learned.experiments import same_experiment
 from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.forecast import Forecast, quietly
-from safe_tuner.twins.learned.held_action import at_its_steps
+from safe_tuner.twins.learned.held_action import HELD, at_its_steps
+from safe_tuner.twins.learned.mix_ups import check_setpoints
 from safe_tuner.twins.learned.pid.unknown_gains import gains_in
 from safe_tuner.twins.learned.reading import columns_of, read_log
 from safe_tuner.twins.learned.scoring import Batch
@@ -132,6 +134,7 @@ class LearnedTwin:
         declaration, columns = self._declaration, columns_of(log)
         signals = [name for name in declaration.read(columns) if name.partition("[")[0] != "action"]
         episode, notes = read_log(columns, declaration.actions, signals, declaration.angles)
+        check_setpoints(episode, declaration.angles)
         actions, ranges = len(episode.actions), len(declaration.action_range)
         if ranges not in (1, actions):
             raise InputError(f"the log has {actions} actions, and action_range has {ranges}")
@@ -140,10 +143,11 @@ class LearnedTwin:
         if not actions:
             _check_needs_no_action(declaration.metrics, trajectory)
         metrics = {n: value_of(n, metric, trajectory) for n, metric in declaration.metrics.items()}
-        episode = at_its_steps(episode, declaration.period)
+        rows, episode = len(episode), at_its_steps(episode, declaration.period)
+        held = {HELD: np.array([episode.dt])} if len(episode) < rows else {}
         if len(episode) > MOST_STORED_ROWS:  # Thinning would spread a kick that was clipped away.
             episode = replace(episode, actions=episode.actions.T.clip(loop.low, loop.high).T)
-        return metrics, _stored([episode], metrics), notes
+        return metrics, _stored([episode], metrics) | held, notes
 
     def read_trajectories(self, trajectories: Sequence[Trajectory]) -> Reading:
         """As `read`, for a rollout's trial. The log is empty if it crashed or was rescued.
@@ -168,11 +172,16 @@ class LearnedTwin:
     def gains(self, log: Any) -> dict[str, float]:
         """The gains of a `PID` that ran in a log, in the declared form and units.
 
+        It warns if they are only estimates.
+
         Args:
             log: As for `read`. It needs the action, and a step or a disturbance.
         """
         with quietly():
-            return gains_in(self._declaration, unpack(self.read(log)[1])[0])
+            gains, caveat = gains_in(self._declaration, unpack(self.read(log)[1])[0])
+        if caveat:
+            warnings.warn(caveat, SafetyWarning, stacklevel=2)
+        return gains
 
     def traces(self, stored: StoredLog) -> dict[str, Any]:
         """A stored log's signals and actions by name, for the report.

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,18 +64,30 @@ def learned(
     return best
 
 
-def typed_in(law: Law, run: Run, inputs: Collection[str]) -> tuple[Array, float] | None:
-    """The three gains that ran, as they would be typed, and the misfit that they leave.
+class Typed(NamedTuple):
+    """Three gains as they would be typed, and the misfit that they leave.
 
-    Of the run's own gains only the zeros count. None if too little of its action is free.
+    `doubts` holds the share by which kp, ki and kd could each be off and fit about as well.
     """
+
+    gains: Array
+    misfit: float
+    doubts: Array
+
+
+def typed_in(law: Law, run: Run, inputs: Collection[str]) -> Typed | None:
+    """Of the run's own gains only the zeros count. None if too little of its action is free."""
     if len(_scales(law, run)) < _FEWEST_BLOCKS:
         return None
     found, _ = _acting(_request(law, [run], inputs))
-    acting = found.own[0, :3]
-    if found.information.size:  # A term that the action does not show is not there.
-        acting = acting * (acting**2 * np.diag(found.information[0]) > 1)
-    return units.typed_gains(variants.options_of(law), acting, law.loop.dt), found.misfit
+    acting, doubts = found.own[0, :3], np.zeros(3)
+    if found.information.size:
+        information = found.information[0] * np.outer(acting, acting)
+        shows = np.diag(information) > 1  # A term that the action does not show is not there.
+        doubts[shows] = np.sqrt(np.diag(np.linalg.pinv(information[shows][:, shows])))
+        acting = acting * shows
+    gains = units.typed_gains(variants.options_of(law), acting, law.loop.dt)
+    return Typed(gains, found.misfit, doubts)
 
 
 def _in_its_best_variant(
@@ -193,7 +205,7 @@ def _refined(request: _Request, firsts: Sequence[Candidate]) -> Candidate:
     errors = [np.subtract(*_goal_and_reading(law, run)) for run in request.runs]
     acting = [dict(zip(pid._names, own.tolist(), strict=False)) for own in firsts[0].own]
     runs = [run.at(gains) for run, gains in zip(request.runs, acting, strict=True)]
-    parallel = replace(law, controller=_unfixed(pid, firsts[0].options))
+    parallel = replace(law, controller=unfixed(pid, firsts[0].options))
     return Refinement(parallel, runs, request.inputs).best(firsts, errors)
 
 
@@ -241,7 +253,7 @@ def _first_candidates(
     return found
 
 
-def _unfixed(pid: Any, options: Options) -> PID:
+def unfixed(pid: Any, options: Options) -> PID:
     other = copy(pid._with(options))
     other._fixed = {name: value for name, value in pid._fixed.items() if name not in pid._names}
     other.parameters = tuple(dict.fromkeys([*pid._names, *pid.parameters]))

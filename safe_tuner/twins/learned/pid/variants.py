@@ -125,14 +125,17 @@ def _anti_windups(law: Law, each: Sequence[Options], saturates: bool) -> list[Op
 
 
 def _weights(options: Options, replays: Sequence[Replay]) -> list[Options]:
-    """Where the set-point does not move, b and its operating point show only in the offsets."""
-    found = [options]
-    if any(each.run.offset.any() for each in replays):
-        if options.setpoint_weight != 1 and options.operating_point != "first":
-            found.append(replace(options, operating_point="first"))
-        if options.setpoint_weight == 1 and any(each.run.begins_with_a_step for each in replays):
-            found.append(replace(options, setpoint_weight=0.0, operating_point="first"))
-    return found
+    """Where the set-point does not move, b and its operating point show only in the offsets.
+
+    An integral that meets its clamp while the action is free hides b from a regression, too.
+    """
+    has_offsets = any(each.run.offset.any() for each in replays)
+    if options.setpoint_weight != 1:
+        may_be_first = has_offsets and options.operating_point != "first"
+        return [options] + [replace(options, operating_point="first")] * may_be_first
+    is_hidden = has_offsets and any(each.run.begins_with_a_step for each in replays)
+    is_hidden |= all(each.error > FAR_OFF for each in replays)
+    return [options] + [replace(options, setpoint_weight=0.0, operating_point="first")] * is_hidden
 
 
 def _beginnings(options: Options, runs: Sequence[Run]) -> list[Options]:

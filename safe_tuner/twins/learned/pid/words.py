@@ -92,6 +92,8 @@ def _meaning(name: str, value: Any, declared: Options) -> str:
         if isinstance(value, str):
             return f"the gains count time in {value}s"
         return f"it takes its period for {1 / value:.3g} times the true one"
+    if name == "factors" and value[0] and abs(60 * value[1] / value[0] - 1) < 0.02:
+        return _WORDS[name].format(value) + ", so the integral's gain is per minute"
     if name == "initial_step":
         return f"it {'takes' if value else 'does not take'} its first error for a step"
     if name.endswith("filter") and not value:
