@@ -155,3 +155,28 @@ def test_a_start_and_its_disturbance_repeat_the_log_on_every_draw(name):
 
     outputs, *_ = plants.run(conditions([start], [disturbance], 200), replay, 1)
     assert np.abs(outputs[0, :, 0] - log.outputs).max() < 1e-5
+
+
+@pytest.mark.parametrize("width", [0.0, 0.15, 0.4])
+def test_backlash_is_found_and_not_taken_for_a_lower_gain(width):
+    def play(actions):
+        places = [np.ravel(actions)[0]]
+        for action in np.ravel(actions):
+            places.append(np.median([places[-1], action - width / 2, action + width / 2]))
+        return np.array(places[1:])
+
+    b, a = sampled(*PLANTS["lags"][:3])
+    logs = [bump(b, a, [1, 2, 1.5, 2, 0, 0.6], play), bump(b, a, [1, 0.5, 1.5, 1], play, 1)]
+    plant = described(logs)
+    assert plant.backlash == pytest.approx({"u": width} if width else {}, rel=0.1)
+    assert holds(plant.gain, 2) and not plant.curves
+    assert ("without effect" in str(plant)) == bool(width)
+
+    plants, log = TransferFit(logs, DT).draw(4, np.random.default_rng(0), plain=True), logs[0]
+    ((start, _),) = Observer(plants, np.ptp(log.outputs, axis=1), log.rows).explain(
+        [(log.outputs, log.inputs)]
+    )
+    outputs, *_ = plants.run(
+        conditions([start], [], log.rows), lambda row, _, u: u.fill(log.inputs[0, row]), 1
+    )
+    assert np.abs(outputs[0, :, 0].mean(axis=0) - log.outputs[0]).max() < 0.06

@@ -37,7 +37,7 @@ LIMITS = {"overshoot": AtMost(0.3), "phase_margin": AtLeast(55)}
 
 def misfed(gains):
     log = oven(gains)
-    return log | {"action": 7 * log["action"]}
+    return log | {"action": log["action"] + 9 * np.sin(log["time"] / 7)}
 
 
 def tune(tuner, trials, machine=oven):
@@ -84,7 +84,7 @@ def test_a_twin_that_gives_up_leaves_the_gains_that_it_had_borne_out():
 def test_a_law_that_has_no_margins_is_held_though_its_twin_predicts():
     def law(signals, params):
         error = signals["r"] - signals["y"]
-        return 20 + 9 * np.tanh(params["kp"] * error / 9) + params["ki"] * error
+        return 20 + np.round(params["kp"] * error + params["ki"] * error, 1)
 
     def machine(gains):
         log = oven(gains | {"ki": 0})

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_tuner.identification.backlash import behind
 from safe_tuner.identification.plants import Conditions, Plants
 from safe_tuner.identification.series import Array
 
@@ -115,7 +116,7 @@ class Observer:
         given[:lags, ..., len(logs) + size :] = guesses
         levels = []
         for index, (outputs, applied) in enumerate(logs):
-            curved = plants.curved(applied[:, None]) + np.zeros((draws, 1))
+            curved = plants.curved(behind(applied, plants.backlash)[:, None]) + np.zeros((draws, 1))
             levels.append(curved[..., 0])
             moved = np.moveaxis(curved - curved[..., :1], -1, 0)
             given[lags : lags + len(moved), ..., index] = moved

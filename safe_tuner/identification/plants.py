@@ -1,4 +1,4 @@
-"""Draws of a plant, as linear systems after a static curve and a dead time."""
+"""Draws of a plant, as linear systems after backlash, a static curve and a dead time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ class Conditions(NamedTuple):
 
 @dataclass(frozen=True)
 class Plants:
-    """x[t + 1] = A x[t] + B curve(u[t - delay]), and y = C x.
+    """x[t + 1] = A x[t] + B curve(backlash(u))[t - delay], and y = C x.
 
     Args:
         period: The time between two samples.
@@ -43,6 +43,7 @@ class Plants:
         delays: (s, a), in samples. Between samples the input is interpolated.
         curve: Its pieces, if the plant has one.
         slopes: (s, a, pieces): those of the curve.
+        backlash: (a,): the width of each input's play, if any has one.
     """
 
     period: float
@@ -52,6 +53,7 @@ class Plants:
     delays: Array
     curve: Curve | None = None
     slopes: Array | None = None
+    backlash: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -88,12 +90,16 @@ class Plants:
         return np.linalg.eigvals(self.transition).astype(complex)
 
     @property
+    def is_linear(self) -> bool:
+        return self.curve is None and self.backlash is None
+
+    @property
     def lags(self) -> int:
         """How many earlier inputs can still be on their way."""
         return int(self.delays.max()) + 1
 
     def curved(self, inputs: Array) -> Array:
-        """(a, s or 1, ...) -> what reaches the linear part."""
+        """(a, s or 1, ...) inputs behind the backlash -> what reaches the linear part."""
         if self.curve is None or self.slopes is None:
             return inputs
         slopes = self.slopes.T.reshape(self.slopes.T.shape + (1,) * (inputs.ndim - 2))
@@ -151,7 +157,10 @@ class Plants:
 
         outputs = np.empty((rows, draws, reading.shape[1], count), dtype)
         given = np.empty((lags + rows, inputs, draws, count), dtype)
-        curved = np.empty_like(given) if self.curve else given
+        is_bent = not self.is_linear
+        curved = np.empty_like(given) if is_bent else given
+        half = None if self.backlash is None else self.backlash[:, None, None].astype(dtype) / 2
+        place = given[lags]  # The play is centred on the first input.
         curved[:lags] = conditions.earlier
         table = curved.reshape(-1, count)
         draw, index = np.indices(whole.shape)
@@ -162,9 +171,10 @@ class Plants:
         for time, output in enumerate(outputs):
             np.matmul(reading, state, out=output)
             output += offsets[time]
-            act(time, output.swapaxes(0, 1), given[lags + time])
-            if self.curve:
-                curved[lags + time] = self.curved(given[lags + time])
+            act(time, output.swapaxes(0, 1), asked := given[lags + time])
+            if is_bent:
+                place = asked if half is None else place.clip(asked - half, asked + half)
+                curved[lags + time] = self.curved(place)
             before[:] = now
             now[:] = table[time * inputs * draws :].take(places, axis=0)
             moved = step @ vector

@@ -89,6 +89,7 @@ class Plant:
         left_out: Trial -> why its log is not used, or only in part.
         law: What the logs show of the controller beyond its declaration: the arguments that would
             declare it -> their meaning.
+        backlash: Action -> about how far it moves without effect when it turns round.
     """
 
     paths: tuple[Path, ...]
@@ -96,6 +97,7 @@ class Plant:
     fits: dict[int, float] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)
     law: dict[str, str] = field(default_factory=dict)
+    backlash: dict[str, float] = field(default_factory=dict)
 
     @property
     def gain(self) -> Estimate:
@@ -145,6 +147,10 @@ class Plant:
         for action, pieces in self.curves.items():
             rows = [(f"{low:.3g} to {high:.3g}", f"{factor} times") for low, high, factor in pieces]
             found.append((f"The gain depends on {action}", rows))
+        if self.backlash:
+            words = "moves about {:.2g} without effect when it turns round"
+            rows = [(action, words.format(width)) for action, width in self.backlash.items()]
+            found.append(("Backlash or stiction", rows))
         if self.law:
             found.append(("The controller, beyond its declaration", list(self.law.items())))
         fits = {number: f"{max(share, 0):.0%}" for number, share in self.fits.items()}

@@ -28,8 +28,10 @@ def summarise(
         for row, signal in enumerate(signals)
         for column, action in enumerate(actions)
     )
+    widths = () if plants.backlash is None else plants.backlash.tolist()
+    backlash = {action: width for action, width in zip(actions, widths, strict=False) if width}
     if plants.curve is None or plants.slopes is None:
-        return Plant(paths)
+        return Plant(paths, backlash=backlash)
     sizes = (np.linalg.norm(each.input_matrix, axis=1) for each in (plants, linear))
     factors = plants.slopes * np.divide(*sizes)[..., None]
     curves = {
@@ -39,7 +41,7 @@ def summarise(
         ]
         for index, action in enumerate(actions)
     }
-    return Plant(paths, curves)
+    return Plant(paths, curves, backlash=backlash)
 
 
 def _path(plants: Plants, horizon: float, at: tuple[int, int], names: tuple[str, str]) -> Path:

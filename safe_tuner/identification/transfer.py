@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
+from safe_tuner.identification.backlash import behind
 from safe_tuner.identification.curve import PIECES, Curve
 from safe_tuner.identification.family import Model
 from safe_tuner.identification.least_squares import Fit, Problem
@@ -27,11 +28,14 @@ from safe_tuner.identification.upsets import (
 )
 
 # Gains in log-likelihood: for each free response that a log needs if it did not begin at rest, and
-# for each piece of a curve.
+# for each piece of a curve. Backlash must gain as much as a whole curve.
 _NOT_AT_REST, _CURVED = 3.0, 4.0
 _NOT_SHOWN_AT_REST = 1.0  # in place of the first, if the outputs move at once: Akaike's price
 _AT_ONCE = 0.2  # in units of one over the logs' pace
 _LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
+_WIDTHS = np.geomspace(0.008, 0.25, 5)  # of backlash, as shares of the range of its input
+_NEARBY = np.array([0.6, 0.77, 1, 1.3, 1.67])  # times the best so far
+_LESS_LEFT = 0.8  # of the misfit, for a curve or backlash to be kept
 _SLIGHT_MISFIT = 0.01
 _SLIGHT_SHIFT = 0.25  # samples
 # The least cost that the inputs must explain: five standard deviations. A plant that answers
@@ -67,6 +71,7 @@ class TransferFit:
         _check_motion(logs)
         self._logs, self._period = list(logs), period
         self._curve: Curve | None = None
+        self._backlash: Array | None = None
         self._cuts = [Cut(at_rest=log.rest is not None) for log in logs]
         spectra = self._spectra()
         self._pace = spectra.pace
@@ -93,6 +98,8 @@ class TransferFit:
             self._find_curve()
         if curved or self.odd:
             self._search()
+        if self._find_backlash():
+            self._search()
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
         if self._best.answered < _LEAST_ANSWER:
@@ -116,8 +123,9 @@ class TransferFit:
 
     @property
     def is_rough(self) -> bool:
-        """Whether it has a curve, or more than a slight misfit."""
-        return self._curve is not None or self.misfit > _SLIGHT_MISFIT
+        """Whether it has a curve or backlash, or more than a slight misfit."""
+        is_linear = self._curve is None and self._backlash is None
+        return not is_linear or self.misfit > _SLIGHT_MISFIT
 
     def leads(self, others: Sequence[Recording] = ()) -> list[float]:
         """Of the steps in each of its logs, and in `others` of the same plant. See `Timing`."""
@@ -153,7 +161,7 @@ class TransferFit:
                 shaken = Problem(spectra, weights, self._pace, np.random.default_rng(seed), sign)
                 drawn.append(shaken.improve(shaken.fit(fits[index].fit.model), 4, tolerance=0.5))
         plants = Plants.joined([realised(fit, spectra) for fit in drawn[:count]])
-        return self._doubted(plants, rng)
+        return self._doubted(replace(plants, backlash=self._backlash), rng)
 
     def _doubted(self, plants: Plants, rng: np.random.Generator) -> Plants:
         least = _LEAST_DOUBT if self._curve is None else _CURVE_DOUBT
@@ -165,7 +173,10 @@ class TransferFit:
         return replace(plants, input_matrix=plants.input_matrix * gains, delays=delays)
 
     def _spectra(self) -> Spectra:
-        return Spectra(self._logs, self._period, self._cuts, self._curve)
+        logs = [
+            replace(log, inputs=behind(log.inputs, self._backlash, log.rest)) for log in self._logs
+        ]
+        return Spectra(logs, self._period, self._cuts, self._curve)
 
     def _begin(self, spectra: Spectra) -> None:
         self._noise = Noise.guessed(spectra)
@@ -378,12 +389,49 @@ class TransferFit:
         flat = np.append(model.parameters, np.zeros(model.inputs * PIECES))
         self._recut(self._cuts, replace(model, parameters=flat))
         gain = straight - self._noise.surprise(self._best, self._problem)[counts].sum()
-        less_left = self._noise.misfit(self._problem)[counts].mean() < 0.8 * misfit
+        less_left = self._noise.misfit(self._problem)[counts].mean() < _LESS_LEFT * misfit
         # A curve that is bent to suit an odd log must explain it.
         less_left &= (self._noise.excess[odd] < 10 * _ODD_EXCESS).all()
         if not (less_left and self._bends and gain > _CURVED * model.inputs * PIECES):
             self._become(kept)
         return self._curve is not None
+
+    def _find_backlash(self) -> bool:
+        """Whether it explains clearly more, on any input. It is kept if so."""
+        counts = np.array([log.weight > _NO_WEIGHT for log in self._logs])
+
+        def left_by(fit: Self) -> tuple[float, float]:
+            surprise = fit._noise.surprise(fit._best, fit._problem)
+            return fit._noise.misfit(fit._problem)[counts].mean(), surprise[counts].sum()
+
+        for index, span in enumerate(self._problem.spectra.input_scales.tolist()):
+            misfit, surprise = left_by(self)
+            if misfit < _SLIGHT_MISFIT:
+                break
+            width, other = self._with_backlash(index, span * _WIDTHS)
+            if other._best.cost < self._best.cost:
+                for factors in (_NEARBY, _NEARBY**0.25):
+                    width, other = other._with_backlash(index, width * factors)
+                other._recut(other._cuts)
+                its_misfit, its_surprise = left_by(other)
+                if its_misfit < _LESS_LEFT * misfit and surprise - its_surprise > _CURVED * PIECES:
+                    self._become(other)
+        # A curve may have stood in for backlash, or been hidden by it.
+        if self._backlash is not None and not self._drop_a_straight_curve():
+            self._find_curve()
+        return self._backlash is not None
+
+    def _with_backlash(self, index: int, widths: Array) -> tuple[float, Self]:
+        """The width that fits best on that input under the present noise, and a copy with it."""
+        known = np.zeros(self._best.model.inputs) if self._backlash is None else self._backlash
+        tried = []
+        for width in widths.tolist():
+            other = copy(self)
+            other._backlash = np.where(np.arange(len(known)) == index, width, known)
+            other._problem = self._noise.problem(other._spectra(), self._pace)
+            other._best = other._problem.improve(other._problem.fit(self._best.model), 4, 1.0)
+            tried.append((width, other))
+        return min(tried, key=lambda pair: pair[1]._best.cost)
 
 
 def _check_motion(logs: Sequence[Recording]) -> None:

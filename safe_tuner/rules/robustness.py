@@ -16,7 +16,7 @@ from safe_tuner.study.variables import AtLeast, Limit
 # The interval of a margin: so many of the draws' sds, and a share for what the twin cannot model.
 # For the phase margin the two add in quadrature: limits on it often bind, as the habits show.
 _SDS, _SHARE = 3.0, 0.05
-# Backlash and rate limits pass for lag, and a curve counts at its steepest. So a rough plant's true
+# Friction and rate limits pass for lag, and a curve counts at its steepest. So a rough plant's true
 # margin tends to be better than the model's, and its interval reaches so much farther that way.
 _BETTER_IF_ROUGH = 2.0
 # The share of a limit that a trial keeps back, so that the next fit still certifies it.

@@ -38,6 +38,7 @@ def run_job(run: Run) -> Document:
     trials, least = tuner.trials, stored_optima(JOB_OPTIMA)[run.case]["error"]
     margins = [declared.loop.margins(trial.params) for trial in trials]
     return {
+        "trials": len(trials),
         "excess": declared.score(best)["error"] / least - 1,
         "regret": [declared.score(trial.params)["error"] / least - 1 for trial in trials],
         "violations": sum(

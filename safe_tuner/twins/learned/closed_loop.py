@@ -127,7 +127,7 @@ class ClosedLoop:
     def _is_linear(self) -> bool:
         actions, loop = self.run.fine.actions, self.law.loop
         inside = len(actions) == 1 and loop.low[0] < actions.min() and actions.max() < loop.high[0]
-        straight = inside and self.law.is_straight and not self.machine.plants.curve
+        straight = inside and self.law.is_straight and self.machine.plants.is_linear
         return bool(straight and self._feedback.linear and self._dtype is np.float32)
 
     @cached_property

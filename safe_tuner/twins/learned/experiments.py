@@ -165,7 +165,9 @@ class Experiments:
 
     def _from_rest(self, trial: Trial) -> Experiment:
         """The loop first settles at the first set-point, under the trial's own gains."""
-        machine, disturbed = self.machine, self.again(trial)
+        # Without backlash, since the test begins in the middle of the play.
+        machine = replace(self.machine, plants=replace(self.machine.plants, backlash=None))
+        disturbed = self.again(trial)
         loops = []
         for calm, loop in zip(self.undisturbed(trial).loops, disturbed.loops, strict=True):
             episode, params = loop.run.fine, loop.run.record.params
