@@ -124,8 +124,9 @@ def test_a_rough_law_guides_with_its_misfit_as_doubt():
     assert 3 * margins[0].std() < missed < 3 * margins[1].std()
 
 
-def test_a_filter_that_the_pid_lacks_is_not_named_as_the_machines():
-    firmware = Firmware(output=average(4))
+@pytest.mark.parametrize("rows", [2, 3, 4])
+def test_a_filter_that_the_pid_lacks_is_not_named_as_the_machines(rows):
+    firmware = Firmware(output=average(rows))
     twin, gains = plain_twin(firmware, PID("y", "r", {"kd": 0})), {"kp": 0.8, "ki": 0.08}
     forecast = twin.fit([(1, gains, {}, "safe", twin.read(record(firmware, gains))[1])])
     assert "may not be the machine's" in forecast.plant().law["note"]
@@ -190,10 +191,11 @@ def test_gains_from_a_slow_logger_are_called_estimates():
         assert plain_twin(Firmware()).gains(slow)["kp"] == pytest.approx(0.8, rel=0.1)
 
 
-def test_a_slow_logger_is_not_taken_for_another_law():
-    twin = plain_twin(Firmware())
-    slow = {name: values[::4] for name, values in record(Firmware(), ACTING).items()}
-    law = twin.fit([(1, ACTING, {}, "safe", twin.read(slow)[1])]).plant().law
+@pytest.mark.parametrize("kd", [0, 0.8])
+def test_a_slow_logger_is_not_taken_for_another_law(kd):
+    twin, gains = plain_twin(Firmware()), ACTING | {"kd": kd}
+    slow = {name: values[::4] for name, values in record(Firmware(), gains).items()}
+    law = twin.fit([(1, gains, {}, "safe", twin.read(slow)[1])]).plant().law
     assert law.keys() == {"period=0.5", "first integral"}
 
 
@@ -231,9 +233,25 @@ def test_columns_and_gains_in_each_others_place_are_named():
     assert "equals 'r' less 'y'" in fit(ACTING, log["r"] - log["y"]).declined["*"]
     assert "equals the column 'r'" in fit(ACTING, log["r"]).remarks[0]
     swapped = ACTING | {"kp": 0.08, "ki": 0.8}
-    assert "that of ki=0.08, kp=0.8, not of" in fit(swapped, log["action"]).declined["*"]
+    reason = fit(swapped, log["action"]).declined["*"]
+    assert "that of ki=0.08, kp=0.8, not of" in reason and "withdraw that trial" in reason
     log = record(Firmware(), unit := {"kp": 1.0, "ki": 0.0, "kd": 0.0})
     assert "*" not in fit(unit, log["action"] - 20).declined
+
+
+def test_minutes_that_look_like_a_swap_are_taken_for_minutes():
+    firmware = Firmware((1, 1 / 60, 60))
+    twin, gains = plain_twin(firmware), {"kp": 0.8, "ki": 1.2, "kd": 0.02}
+    forecast = twin.fit([(1, gains, {}, "safe", twin.read(record(firmware, gains))[1])])
+    assert 'time_unit="minute"' in forecast.plant().law
+
+
+def test_factors_that_look_like_a_swap_in_one_log_are_settled_by_the_next():
+    firmware, twin = Firmware((0.1, 10, 1)), plain_twin(Firmware())
+    ran = [{"kp": 0.1, "ki": 0.01, "kd": 0.8}, {"kp": 4.0, "ki": 0.005, "kd": 0.8}]
+    logs = [(n, g, {}, "safe", twin.read(record(firmware, g))[1]) for n, g in enumerate(ran, 1)]
+    assert "swapped" in twin.fit(logs[:1]).declined["*"]
+    assert not twin.fit(logs).plant().left_out
 
 
 class Velocity:

@@ -175,7 +175,8 @@ class Fitting:
         closed = [trial[0].record.number for trial in self.trials if not trial[0].manual]
         failing = [number for number in closed if number in troubles]
         if failing and 2 * len(failing) >= len(closed):
-            raise Declined(troubles[failing[0]])
+            trouble = troubles[failing[0]]
+            raise Declined(f"{trouble} If its gains or its file were wrong, withdraw that trial.")
         return troubles
 
     def _closed_loop_trials(self) -> list[Trial]:

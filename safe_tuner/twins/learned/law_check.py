@@ -60,6 +60,8 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     usual = np.quantile([each.share for each in misfits.values()] or [0], 0.5, method="lower")
     runs = [_judged(law, each, inputs, usual) for each in replays]
     swaps = {i: words for i in closed if (words := causes.of_a_swap(declared, law, runs[i]))}
+    # Among logs that a law explains without a swap, one that looks like a swap does so by chance.
+    swaps = swaps if len(swaps) == sum(not runs[i].trouble or i in swaps for i in closed) else {}
     for index, trouble in (copies | swaps).items():
         runs[index] = replace(runs[index], trouble=trouble)
     explained = [index for index in closed if not runs[index].trouble]

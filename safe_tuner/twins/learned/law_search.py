@@ -19,6 +19,7 @@ from safe_tuner.twins.learned.selection import Record
 _MOST_ACTIONS = 4
 _STEPS_IF_FASTER = 4  # in a row. More make little difference to the loop.
 _BETTER = 0.8  # of the misfit
+_NEARLY_EXACT = 10 * EXACT
 
 Logs = Sequence[tuple[Record, Sequence[Episode]]]
 
@@ -34,21 +35,20 @@ class Found(NamedTuple):
 def found_law(declaration: Declaration, logs: Logs, inputs: Collection[str]) -> Found:
     """Without a period, a PID may take steps between the rows.
 
-    Those show as noise that the logged signals lack, or as a law that is only nearly another PID.
+    Those show as noise that the logged signals lack, or as a law that is only nearly another PID
+    where the declared one, run faster, is nearer still.
     """
     found = _on_its_clock(declaration, logs, inputs, declaration.is_simulated)
     if declaration.period or declaration.is_simulated or type(declaration.controller) is not PID:
         return found
+    is_noisy, share = found.checked.is_noisy, found.checked.share
+    if not (is_noisy or _is_nearly_another(found)):
+        return found
     faster = replace(declaration, period=found.declared.loop.dt / _STEPS_IF_FASTER)
-
-    def if_better(is_known: bool) -> Found | None:
-        checked = _on_its_clock(faster, logs, inputs, is_known).checked
-        is_better = checked.share < _BETTER * found.checked.share
-        return found._replace(checked=checked) if is_better else None
-
-    if found.checked.is_noisy or (_is_nearly_another(found) and if_better(is_known=True)):
-        return if_better(is_known=False) or found
-    return found
+    checked = _on_its_clock(faster, logs, inputs, is_known=not is_noisy).checked
+    # A coarse log's misfit is smoothed, which would also hide a filter that the PID lacks.
+    to_beat = _BETTER * share if is_noisy else min(share, _NEARLY_EXACT)
+    return found._replace(checked=checked) if checked.share < to_beat else found
 
 
 @contextmanager

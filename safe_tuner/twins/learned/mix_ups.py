@@ -61,6 +61,9 @@ def swapped_gains(declared: Law, found: Law, params: Mapping[str, float]) -> tup
     """Two gains of a PID that act as each other should, under the law that was found."""
     if type(declared.controller) is not PID or found.acting(params) == declared.acting(params):
         return ()
+    unit = found.controller._options.time_unit if isinstance(found.controller, PID) else 0
+    if isinstance(unit, str) and unit != declared.controller._options.time_unit:
+        return ()  # Minutes in place of seconds are far more common than a swap that looks so.
     acting = np.array(found.acting(params)[:3])
 
     def is_as_declared(gains: Mapping[str, float]) -> bool:

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from safe_tuner.identification.plants import Plants
-from safe_tuner.identification.recording import Recording
+from safe_tuner.identification.recording import NotIdentifiable, Recording
 from safe_tuner.identification.series import Array
 from safe_tuner.identification.transfer import TransferFit
 from safe_tuner.identification.whole_state import StateFit
@@ -98,9 +98,29 @@ def fit_plant(
         if (fit := StateFit(logs)).whole_state:
             return PlantFit(fit, runs, names, fit.draw(draws, np.random.default_rng(seed)))
 
-    chosen = _most_telling(runs)
+    nearest = _most_telling(runs)
+    try:
+        return _transfer_fit(law, nearest, needed, commands, feedback(), draws, seed)
+    except NotIdentifiable:
+        if len(nearest) == len(runs):
+            raise
+    # Late in a study the nearest logs have much the same gains, so that the controller's inverse
+    # can pass for the plant. The first logs differ more.
+    first = sorted(runs, key=lambda run: run.record.number)[:_MOST_LOGS]
+    return _transfer_fit(law, first, needed, commands, feedback(), draws, seed)
+
+
+def _transfer_fit(
+    law: Law,
+    chosen: Sequence[Run],
+    needed: Sequence[str],
+    commands: Sequence[str],
+    probed: Feedback,
+    draws: int,
+    seed: int,
+) -> PlantFit:
     logs = [_recording(law, run, needed, commands) for run in chosen]
-    digest, probed = hashlib.sha256(repr((law.loop.dt, draws, seed)).encode()), feedback()
+    digest = hashlib.sha256(repr((law.loop.dt, draws, seed)).encode())
     for index, (run, log) in enumerate(zip(chosen, logs, strict=True)):
         taps = np.zeros(0)
         if probed.known and not run.trouble:
@@ -118,7 +138,7 @@ def fit_plant(
         ):
             digest.update(np.array(np.nan if part is None else part, float).tobytes() + b"|")
     transfer, plants = _identified(_Request(digest.digest(), logs, law.loop.dt, draws, seed))
-    if all(run.record.params == runs[0].record.params for run in chosen):
+    if all(run.record.params == chosen[0].record.params for run in chosen):
         _check_excited(logs, transfer, probed)
     if transfer.misfit > _MOST_MISFIT:
         raise Declined(
