@@ -43,7 +43,8 @@ def of_troubles(advisor: Advisor, named: set[str]) -> Iterator[str]:
 
 
 def _of_twins(advisor: Advisor) -> list[str]:
-    return advisor.guidance.troubles() if advisor.guidance and advisor.models.trials else []
+    guidance = advisor.guidance
+    return guidance.troubles() if guidance and guidance.situation.trials else []
 
 
 def of_result(definition: Definition, record: Record, trial: Trial, mended: list[str]) -> str:

@@ -12,6 +12,8 @@ from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.offsets import Replay, replayed
 
+NO_CAUSE = "The log does not show why."
+
 
 def in_words(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> str:
     """`usual` is the law's misfit on the logs in general."""
@@ -43,6 +45,19 @@ def of_a_swap(declared: Law, found: Law, run: Run) -> str:
     return (
         f"the action logged in trial {run.record.number} is that of {describe(acting)}, not of "
         f"{describe(noted)}. Are the two swapped?"
+    )
+
+
+def of_a_missing_integral(declared: Law, found: Law, run: Run) -> str:
+    """Empty unless an integral that should be plain in the log is not there at all."""
+    duration = len(run.logged) * run.logged.dt
+    (said_kp, said_ki, *_), (kp, ki, *_) = (w.acting(run.record.params) for w in (declared, found))
+    # So far apart that no unit of time explains it.
+    if not abs(said_ki) * duration > abs(said_kp) or abs(ki * said_kp) >= 1e-5 * abs(kp * said_ki):
+        return ""
+    return (
+        f"the action logged in trial {run.record.number} shows no integral. Is that column the "
+        "whole action, and not one of its terms, and was the integral switched on?"
     )
 
 
@@ -105,4 +120,8 @@ def _cause(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> s
     slower = (
         "" if run.every > 1 else ", and give period if the logger is slower than the controller"
     )
-    return f"The log does not show why. Check that its columns and gains are this loop's{slower}."
+    return (
+        f"{NO_CAUSE} Check that its columns and gains are this loop's{slower}. If the machine has "
+        "a part that the declared law lacks, such as a limit on the action's rate or a long "
+        "average, declare the law as a function."
+    )

@@ -53,7 +53,7 @@ def findings(
         ]
         sizes = " and ".join(" to ".join(each) for each in ends)
         found["first integral"] = f"the logs begin with an integral or a bias of {sizes}"
-    if checked.misfit:
+    if round(checked.misfit, 2):
         found["misfit"] = _rough(checked)
     return found
 
@@ -62,12 +62,15 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
     """The findings that a user must not miss."""
     found = []
     pids = declared.controller, checked.law.controller
-    if isinstance(pids[0], PID) and isinstance(pids[1], PID) and _acts_otherwise(declared, checked):
+    factors = _other_factors(declared, checked)
+    if isinstance(pids[0], PID) and isinstance(pids[1], PID) and factors:
         units = words.findings(pids[0], pids[1], words.UNITS)
         found.append(
-            f"the logs show that {'; '.join(units.values())}. The twin allows for that, so type "
-            f"the gains as they are proposed. If the noted gains are right, declare "
-            f"{', '.join(units)}"
+            f"in trial {checked.runs[0].record.number}, {factors} as strongly as noted. If the "
+            "gains were noted wrongly, run nothing that is proposed until you have withdrawn that "
+            f"trial. If they are right, the logs {'suggest' if checked.misfit else 'show'} that "
+            f"{'; '.join(units.values())}. The twin allows for that, so type the gains as they are "
+            f"proposed, or declare {', '.join(units)}"
         )
     for run in (run for run in checked.runs if run.manual):
         if copied := mix_ups.copied_action(declared, run.logged):
@@ -82,11 +85,15 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
     return found
 
 
-def _acts_otherwise(declared: Law, checked: Checked) -> bool:
+def _other_factors(declared: Law, checked: Checked) -> str:
+    """Empty unless the proportional or the integral term acts clearly otherwise than declared."""
     params = checked.runs[0].record.params
     said, found = (np.array(law.acting(params)[:2]) for law in (declared, checked.law))
     with np.errstate(all="ignore"):
-        return bool((~(np.abs(np.log(found / said)) < _CLEARLY_OTHER) & (found != said)).any())
+        factors = found / said
+        differ = ~(np.abs(np.log(factors)) < _CLEARLY_OTHER) & (found != said)
+    each = zip("PI", factors, differ, strict=True)
+    return " and ".join(f"{term} acts {by:.3g} times" for term, by, does in each if does)
 
 
 def _rough(checked: Checked) -> str:

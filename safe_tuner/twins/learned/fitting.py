@@ -21,7 +21,7 @@ from safe_tuner.twins.learned.episode import Episode, unpack
 from safe_tuner.twins.learned.experiments import Experiments, Trial
 from safe_tuner.twins.learned.feedback import Feedback, probe
 from safe_tuner.twins.learned.gauging import Gauge, make_gauge
-from safe_tuner.twins.learned.law_doubt import loosened
+from safe_tuner.twins.learned.law_doubt import loosened, stand_in_lag
 from safe_tuner.twins.learned.law_search import found_law, users_code
 from safe_tuner.twins.learned.open_loop import OpenLoop
 from safe_tuner.twins.learned.plant_fit import fit_plant
@@ -130,7 +130,8 @@ class Fitting:
         if misfit and feedback.known:
             loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine))
             crossover = loop.crossover(self._centre.record.params)
-        return self._stable_where_it_ran(loosened(plants, misfit, crossover))
+        lag = stand_in_lag(self._declared, self._checked)
+        return self._stable_where_it_ran(loosened(plants, misfit, crossover, lag))
 
     def _stable_where_it_ran(self, plants: Plants) -> Plants:
         """A few draws may be unstable under gains that have run well. Others take their places."""
@@ -175,8 +176,10 @@ class Fitting:
         closed = [trial[0].record.number for trial in self.trials if not trial[0].manual]
         failing = [number for number in closed if number in troubles]
         if failing and 2 * len(failing) >= len(closed):
-            trouble = troubles[failing[0]]
-            raise Declined(f"{trouble} If its gains or its file were wrong, withdraw that trial.")
+            raise Declined(
+                f"{troubles[failing[0]]} If its gains or its file were wrong, withdraw that trial; "
+                "and if those gains are the start, do not run them, but restart from others."
+            )
         return troubles
 
     def _closed_loop_trials(self) -> list[Trial]:

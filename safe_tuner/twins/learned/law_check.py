@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_tuner.controllers import PID
 from safe_tuner.controllers.pid_options import NO_LIMITS
-from safe_tuner.identification.series import trend
+from safe_tuner.identification.series import Array, trend
 from safe_tuner.twins.learned import causes, mismatch
 from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.law import Law
@@ -62,7 +62,10 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     swaps = {i: words for i in closed if (words := causes.of_a_swap(declared, law, runs[i]))}
     # Among logs that a law explains without a swap, one that looks like a swap does so by chance.
     swaps = swaps if len(swaps) == sum(not runs[i].trouble or i in swaps for i in closed) else {}
-    for index, trouble in (copies | swaps).items():
+    lacking = {
+        i: words for i in closed if (words := causes.of_a_missing_integral(declared, law, runs[i]))
+    }
+    for index, trouble in (copies | swaps | lacking).items():
         runs[index] = replace(runs[index], trouble=trouble)
     explained = [index for index in closed if not runs[index].trouble]
     is_open = type(pid) is PID and pid._integrates and pid._options.anti_windup is None
@@ -74,7 +77,10 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     errors = [replays[index].error for index in explained]
     is_exact = min(errors, default=0.0) <= 5 * EXACT
     is_noisy = bool(closed) and all(misfits[i].is_coarse > runs[i].is_coarse for i in closed)
-    whole, small = np.median(doubts or [(0.0, 0.0)], axis=0).tolist()
+    # One log that the law fails on for no known cause may be a wrong file. Two speak against it.
+    failures = sum(causes.NO_CAUSE in runs[index].trouble for index in closed)
+    least = ROUGH * np.sqrt(failures / len(closed)) if failures > 1 else 0.0
+    whole, small = np.maximum(np.median(doubts or [(0.0, 0.0)], axis=0), least).tolist()
     return Checked(
         replace(law, offset=runs[0].offset), runs, whole, small, is_exact, float(usual), is_noisy
     )
@@ -166,6 +172,15 @@ def is_manual(run: Run) -> bool:
     return bool(actions.size and (np.diff(actions) == 0).mean() > _BY_HAND)
 
 
+def _is_rounded_from(logged: Array, wanted: Array) -> bool:
+    """An action in whole numbers moves as seldom as one that is set by hand."""
+    for own, other in zip(logged, wanted, strict=True):
+        digits = np.diff(np.unique(own))
+        if len(digits) < 2 or np.quantile(np.abs(own - other), 0.98) > 0.8 * digits.min():
+            return False
+    return True
+
+
 def _judged(law: Law, replay: Replay, inputs: Collection[str], usual: float = np.inf) -> Run:
     """A log that fits far worse than is `usual` may have run at other gains."""
     run, every = replay.run, replay.run.every
@@ -176,7 +191,8 @@ def _judged(law: Law, replay: Replay, inputs: Collection[str], usual: float = np
     elif not (misfit := mismatch.misfit(law, run, at_rows, inputs)).is_tolerable:
         if is_manual(run):
             trouble = "the action was set by hand, as in a bump test"
-            run = replace(run, manual=True, offset=logged[:, 0], trouble=trouble)
+            by_hand = replace(run, manual=True, offset=logged[:, 0], trouble=trouble)
+            run = run if _is_rounded_from(logged, at_rows) else by_hand
         elif not misfit.share <= ROUGH or (
             misfit.share > 2 * usual and causes.other_gains(law, replay, inputs, usual)
         ):

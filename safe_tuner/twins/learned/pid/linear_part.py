@@ -85,6 +85,22 @@ class LinearPart(NamedTuple):
 
 
 def linear_part(traces: Sequence[Trace], declared: Shape) -> LinearPart:
+    """The simplest that fits, but no lag is taken to lie outside the loop for simplicity's sake.
+
+    A step shows a lag of the set-point plainly. The same lag of a smooth measurement shows little
+    under gentle gains, and yet it costs phase margin under bold ones.
+    """
+    best = _simplest(traces, declared)
+    shape, lag = best.shape, best.shape.setpoint_filter
+    if best.error <= _EXACT or "setpoint_filter" not in shape.found:
+        return best
+    others = tuple(name for name in shape.found if name != "measurement_filter")
+    alike = _regressed(traces, replace(shape, measurement_filter=lag, found=others))
+    is_possible = shape.measurement_filter < lag and alike.error < best.error * _CLEARLY
+    return alike if is_possible else best
+
+
+def _simplest(traces: Sequence[Trace], declared: Shape) -> LinearPart:
     """Changes are added one at a time. Filters that help only together are found the other way."""
     best = _pruned(traces, _grown(traces, _regressed(traces, declared)), declared)
     if best.error <= _EXACT or not any(trace.acts[2] for trace in traces):

@@ -62,7 +62,7 @@ def _check_fixed_gains(
         if is_sure and abs(said / shown[index] - 1) > _CLEARLY_OTHER:
             raise InputError(
                 f"the log shows {name} = {found.gains[index]:.3g}, but the declared controller "
-                f"has it fixed at {pid._fixed[name]:g}"
+                f"has it fixed at {pid._fixed[name]:g}. Check that, and the names of the columns"
             )
 
 
@@ -74,7 +74,7 @@ def _caveat(pid: PID, found: learning.Typed, may_be_slow: bool) -> str:
     return (
         f"the gains that were read from the log are estimates: the nearest PID misses "
         f"{found.misfit:.1%} of the action"
-        + f", and {' and '.join(rough)} may be off by more than a tenth" * bool(rough)
+        + f", and at least {' and '.join(rough)} may be off by more than a tenth" * bool(rough)
         + ". Check them on the machine"
         + ", and give period if the logger is slower than the controller" * may_be_slow
     )
