@@ -135,6 +135,60 @@ def test_a_filter_that_the_pid_lacks_is_not_named_as_the_machines(rows):
     assert abs(draws.mean() - true_phase_margin(firmware, bold)) < 2 * draws.std() < 10
 
 
+@pytest.mark.parametrize("rows", [4, 5, 9])
+def test_an_average_of_the_action_counts_as_lag_inside_the_loop(rows):
+    firmware = Firmware(output=average(rows))
+    twin = plain_twin(firmware, PID("y", "r", {"kd": 0}))
+    ran = [{"kp": 0.3, "ki": 0.03}, {"kp": 0.31, "ki": 0.035}]
+    logs = [(n, g, {}, "safe", twin.read(record(firmware, g))[1]) for n, g in enumerate(ran, 1)]
+    bold = {"kp": 1.0, "ki": 0.08}
+    draws = twin.fit(logs).draws(bold)["phase_margin"]
+    assert abs(draws.mean() - true_phase_margin(firmware, bold)) < 3 * draws.std() < 25
+
+
+def test_two_logs_that_the_law_fails_on_widen_the_doubt_and_one_does_not():
+    twin, good = plain_twin(Firmware()), record(Firmware(), ACTING)
+    odd = good | {"action": good["action"] + 3 * np.sin(np.arange(ROWS) / 9)}
+
+    def doubt(*logs):
+        forecast = twin.fit(
+            [(n, ACTING, {}, "safe", twin.read(g)[1]) for n, g in enumerate(logs, 1)]
+        )
+        assert len(forecast.left_out) == len(logs) - 3
+        return forecast.draws(ACTING)["phase_margin"].std()
+
+    assert doubt(good, odd, good, good) < 1 and doubt(good, odd, odd, good, good) > 4
+
+
+def small_study(twin, start):
+    limits = {"overshoot": AtMost(0.5)}
+    ranges = dict.fromkeys(start, (0, 10))
+    return Tuner(ranges, start, minimize="error", constraints=limits, twin=twin)
+
+
+def test_an_action_in_whole_numbers_is_no_bump_test_and_a_staircase_is():
+    gains = {"kp": 0.3, "ki": 0.03, "kd": 0.0}
+    twin, log = plain_twin(Firmware()), record(Firmware(), gains)
+    rounded = log | {"action": log["action"].round()}
+    assert np.count_nonzero(np.diff(rounded["action"])) < ROWS / 10
+    assert not twin.fit([(1, gains, {}, "safe", twin.read(rounded)[1])]).manual
+
+    stairs = 20.0 + np.repeat([0, 1, 2, 1, 0], ROWS // 5)
+    answer = 50 + control.forced_response(PLANT, U=stairs - 20).outputs
+    tuner = small_study(twin, gains)
+    with pytest.warns(SafetyWarning, match="trial 1 moves only in a few steps"):
+        tuner.tell(tuner.ask(), log=log | {"action": stairs, "y": answer})
+        tuner.ask()
+
+
+def test_a_tenfold_typo_in_the_only_log_is_warned_of():
+    typo = ACTING | {"ki": 0.8}
+    tuner = small_study(plain_twin(Firmware()), typo)
+    with pytest.warns(SafetyWarning, match="I acts 0.1 times as strongly as noted.*noted wrongly"):
+        tuner.add(typo, log=record(Firmware(), ACTING))
+        tuner.ask()
+
+
 @pytest.mark.parametrize("period", [None, 3 * DT])
 def test_a_controller_that_is_slower_than_the_logger(period):
     firmware, twin = Firmware(), LearnedTwin(PID("y", "r"), METRICS, period=period)
@@ -232,6 +286,7 @@ def test_columns_and_gains_in_each_others_place_are_named():
     assert "equals the column 'y'" in fit(ACTING, log["y"]).declined["*"]
     assert "equals 'r' less 'y'" in fit(ACTING, log["r"] - log["y"]).declined["*"]
     assert "equals the column 'r'" in fit(ACTING, log["r"]).remarks[0]
+    assert "shows no integral" in fit(ACTING, 0.8 * (log["r"] - log["y"])).declined["*"]
     swapped = ACTING | {"kp": 0.08, "ki": 0.8}
     reason = fit(swapped, log["action"]).declined["*"]
     assert "that of ki=0.08, kp=0.8, not of" in reason and "withdraw that trial" in reason

@@ -104,13 +104,14 @@ class Guidance:
     def troubles(self) -> list[str]:
         """What the user can mend, or must know: odd logs, and twins that stand down."""
         found: list[str] = list(self.logs.remarks) if self.logs else []
-        for trial in self.situation.trials if self.logs else ():
-            if self.logs and trial.number in self.logs.manual and trial.reason != "added":
-                found.append(
-                    f"the action of trial {trial.number} moves only in a few steps, so it is taken "
-                    "for a bump test, and says nothing about its gains. If the loop was closed, "
-                    "use a larger step of the set-point, or log the action with more digits"
-                )
+        manual = self.logs.manual if self.logs else ()
+        found += [
+            f"the action of trial {trial.number} moves only in a few steps, so it is taken for a "
+            "bump test, and says nothing about its gains. If the loop was closed, use a larger "
+            "step of the set-point, or log the action with more digits"
+            for trial in self.situation.trials
+            if trial.number in manual and trial.reason != "added"
+        ]
         for twin, draws in self.draws.items():
             if (reason := draws.forecast.declined.get("*")) and not self.waits:
                 found.append(f"the {twin} stands down: {reason}")

@@ -14,9 +14,9 @@ from safe_tuner.twins.learned.law_check import Checked
 # A misfit is about the relative error of the controller's response, in size or in radians. The
 # draws' sd is this share of it, so that an interval of three sds holds it with room to spare.
 _SD = 0.5
-# A filter of the first order that stands in for another loses less phase than that may. The sd of
-# the dead time is this share of its lag.
-_SD_OF_LAG = 0.1
+# A filter of the first order that stands in for another loses less phase than that may. So the dead
+# time is longer by this share of its lag, and has as large an sd.
+_SD_OF_LAG = 0.15
 
 
 def stand_in_lag(declared: Law, checked: Checked) -> float:
@@ -41,6 +41,7 @@ def loosened(plants: Plants, misfit: float, crossover: float, lag: float) -> Pla
         return plants
     sds = _SD * misfit, np.hypot(_SD * misfit / crossover, _SD_OF_LAG * lag)
     for_gain, for_delay = np.array(sds)[:, None] * _spread(len(plants))
+    for_delay += _SD_OF_LAG * lag
     return replace(
         plants,
         input_matrix=plants.input_matrix * np.exp(for_gain)[:, None, None],

@@ -24,7 +24,9 @@ from safe_tuner.twins.learned.pid.refinement import Candidate, Refinement
 from safe_tuner.twins.learned.pid.scales import Scales
 
 _MOST_LOGS = 4  # in a fit
-_WORTH_A_REFIT = 3  # times the misfit that is worth the first
+_WORTH_A_REFIT, _WORTH_A_LAG = 3, 30  # times the misfit that is worth the first fit
+_FOR_DECLARED_UNITS = 3.0  # times the misfit that a rough law in other units leaves
+_ROUGH_PART = 0.005  # of the action's spread
 _FEWEST_BLOCKS = 12  # of a log, for its seven weights
 _UNITS = ("form", "proportional_band", "repeats", "time_unit", "factors", "scale", "integration")
 _WEIGHTS = ("setpoint_weight", "derivative_weight")
@@ -44,14 +46,21 @@ def learned(
     usable.sort(key=lambda index: runs[index].record.number)
     chosen, excesses = usable[:2], _excesses(*best, inputs)
 
-    def consider(fitted: Law) -> None:
+    def consider(fitted: Law, allowance: float = 1.0) -> None:
         nonlocal best, excesses
         other = _in_its_best_variant(fitted, offsets.replayed(fitted, runs, inputs), inputs)
-        if _explains_more(theirs := _excesses(*other, inputs), excesses):
+        theirs = _excesses(*other, inputs)
+        if _explains_more(theirs, allowance * excesses):
             best, excesses = other, theirs
 
     if (excesses[chosen] > 1).any():
         consider(_fitted(law, [runs[index] for index in chosen], inputs))
+    # With free gains, a smoothing of the action passes for other units or for P on the measurement.
+    changes = variants.options_of(best[0]).besides(variants.options_of(law))
+    doubts_units = bool(changes.keys() & set(_UNITS)) and (excesses[chosen] > _WORTH_A_REFIT).all()
+    if doubts_units or (excesses[chosen] > _WORTH_A_LAG).any():
+        lagging = _extended(_request(law, [runs[index] for index in chosen], inputs), lags=True)
+        consider(lagging, _FOR_DECLARED_UNITS if doubts_units else 1.0)
     while 0 < len(chosen) < _MOST_LOGS:
         usual = max(_WORTH_A_REFIT, 2 * excesses[chosen].min())
         failing = [index for index in usable if index not in chosen and excesses[index] > usual]
@@ -188,14 +197,20 @@ def _acting(request: _Request) -> tuple[Candidate, tuple[str, ...]]:
 
 
 @lru_cache(maxsize=8)
-def _extended(request: _Request) -> Law:
-    """With the gains as they are known to act: what else do these logs show, such as a clamp?"""
+def _extended(request: _Request, lags: bool = False) -> Law:
+    """With the gains as they are known to act: what else do these logs show, such as a clamp?
+
+    If it `lags`, a filter of the action is fitted too.
+    """
     law, known = request.law, variants.options_of(request.law)
     kp, ki, kd, _ = known.acting(_typed(law, request.runs).T, law.loop.dt)
     units = {name: getattr(known, name) for name in _UNITS if name != "integration"}
     plain = replace(known, **{name: getattr(Options(), name) for name in units})
     own = np.column_stack([kp, ki, kd, np.zeros(len(kp))])
-    found = _refined(request, [Candidate(plain, (), own, np.tile([0, 0, 0, 1], (len(own), 1)) > 0)])
+    first = Candidate(plain, (), own, np.tile([0, 0, 0, 1], (len(own), 1)) > 0)
+    if lags:
+        first = first.changed(["output_filter"], output_filter=3 * law.loop.dt)
+    found = _refined(request, [first])
     return variants.under(law, _rounded(replace(found.options, **units), known))
 
 
@@ -234,6 +249,8 @@ def _first_candidates(
             hidden += [name] * any(t.acts[gain] and np.ptp(t.goal) > 0 for t in traces)
             continue
         value = base + part.weights[clearest, term] / part.weights[clearest, gain]
+        if part.error > _ROUGH_PART:  # A weight beyond these would mimic a filter of the loop.
+            value = value.clip(min(own, 0.0), max(own, 1.0))
         usual = min((own, 0.0, 1.0), key=lambda each: abs(each - value))
         is_usual = abs(usual - value) < min(bounds[clearest] + 10 * part.error, 0.15) + 0.005
         changes[name] = usual if is_usual else float(value)
