@@ -91,7 +91,12 @@ def _meaning(name: str, value: Any, declared: Options) -> str:
     if name == "time_unit":
         if isinstance(value, str):
             return f"the gains count time in {value}s"
-        return f"it takes its period for {1 / value:.3g} times the true one"
+        if abs(value / 60 - 1) < 0.02:
+            return "the gains count time in about minutes"
+        return (
+            f"the gains count time in units of {value:.3g} s, as if it took its period for "
+            f"{1 / value:.3g} times the true one"
+        )
     if name == "factors" and value[0] and abs(60 * value[1] / value[0] - 1) < 0.02:
         return _WORDS[name].format(value) + ", so the integral's gain is per minute"
     if name == "initial_step":
