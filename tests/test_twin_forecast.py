@@ -3,6 +3,7 @@ import pytest
 from twin_loops import METRICS, Machine, first_trials, pid_twin, reactor_log, records_of, times
 
 from safe_tuner.controllers import PID, Cascade, MultiLoop
+from safe_tuner.experiments.benchmarks.yardstick.population import case
 from safe_tuner.rollout import IAE, Return, Sum
 from safe_tuner.twins import LearnedTwin
 
@@ -382,3 +383,19 @@ def test_a_cascade_whose_two_loops_integrate():
 def test_a_law_that_raises_is_reported_and_ends_nothing():
     twin = LearnedTwin(lambda signals, params: signals["outptu"] * params["kp"], METRICS)
     assert "fails on the logs: KeyError('outptu')" in fitted(Machine(), twin=twin).declined["*"]
+
+
+def test_many_saturating_logs_at_much_the_same_gains_do_not_take_the_plant_away():
+    declared, rng = case("3-4 saturation"), np.random.default_rng([0, 2])
+    columns = {
+        "kp": "1.2 1.33 1.94 2.84 4.16 4.77 4.89 5.05 4.95 4.87 5.17 5.27 5.277 4.98 5.11 5.29",
+        "ki": ".0817 .0897 .111 .182 .318 .309 .315 .314 .184 .334 .347 .335 .299 .361 .268 .342",
+        "kd": ".414 .413 1.11 2.66 5.65 7.57 7.42 7.32 3.39 7.13 6.72 7 7.362 7.1 7.43 6.72",
+    }
+    twin, records = declared.twin(), []
+    for number in range(1, 17):
+        gains = {name: float(text.split()[number - 1]) for name, text in columns.items()}
+        log = twin.read(declared.record(gains, number, rng))[1]
+        records.append((number, gains, {}, "safe", log))
+    margins = twin.fit(records, reference=11).draws(gains)["phase_margin"]
+    assert margins.mean() == pytest.approx(declared.loop.margins(gains)["phase_margin"], abs=3)

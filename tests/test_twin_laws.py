@@ -160,6 +160,20 @@ def test_two_logs_that_the_law_fails_on_widen_the_doubt_and_one_does_not():
     assert doubt(good, odd, good, good) < 1 and doubt(good, odd, odd, good, good) > 4
 
 
+def test_recordings_that_begin_with_p_alone_and_mistyped_gains_show_the_whole_law():
+    firmware = Firmware((2.0, 0.8, 5.0))
+    ran = [(0.3, 0, 0)] * 4 + [(0.4, 0, 0), (0.5, 0, 0), (0.4, 0.1, 0.15), (0.45, 0.08, 0.2)]
+    ran = [dict(zip(ACTING, gains, strict=True)) for gains in ran]
+    noted = [gains | {"kp": 0.45} if n in (2, 3, 4) else gains for n, gains in enumerate(ran, 1)]
+    twin = plain_twin(firmware)
+    logs = [twin.read(record(firmware, gains))[1] for gains in ran]
+    forecast = twin.fit([(n + 1, noted[n], {}, "safe", log) for n, log in enumerate(logs)])
+    assert set(forecast.left_out) == {2, 3, 4}
+    bold = {"kp": 0.6, "ki": 0.12, "kd": 0.2}
+    truth = true_phase_margin(firmware, bold)
+    assert forecast.draws(bold)["phase_margin"].mean() == pytest.approx(truth, abs=1)
+
+
 def small_study(twin, start):
     limits = {"overshoot": AtMost(0.5)}
     ranges = dict.fromkeys(start, (0, 10))

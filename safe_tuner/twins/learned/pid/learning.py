@@ -37,13 +37,16 @@ def learned(
 ) -> tuple[Law, Sequence[Replay]]:
     """The law that explains these logs of closed loops best, and its replays of them.
 
-    It is fitted to the first two, and again with each further one that it fails on. So a study
-    whose new logs agree with the old ones is fitted once.
+    It is fitted to the first two that have all terms, and again with each further one that it fails
+    on. So a study whose new logs agree with the old ones is fitted once.
     """
     runs = [each.run for each in declared]
     best = _in_its_best_variant(law, declared, inputs)
     usable = [i for i, run in enumerate(runs) if len(_scales(law, run)) >= _FEWEST_BLOCKS]
     usable.sort(key=lambda index: runs[index].record.number)
+    terms = [np.count_nonzero(law.acting(run.record.params)[:3]) for run in runs]
+    if usable and terms[usable[0]] < max(terms):  # Tuning by hand begins with P alone.
+        usable.sort(key=lambda index: -terms[index])
     chosen, excesses = usable[:2], _excesses(*best, inputs)
 
     def consider(fitted: Law, allowance: float = 1.0) -> None:
