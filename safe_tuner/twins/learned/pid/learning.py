@@ -28,7 +28,7 @@ _WORTH_A_REFIT, _WORTH_A_LAG = 3, 30  # times the misfit that is worth the first
 _FOR_DECLARED_UNITS = 3.0  # times the misfit that a rough law in other units leaves
 _ROUGH_PART = 0.005  # of the action's spread
 _FEWEST_BLOCKS = 12  # of a log, for its seven weights
-_UNITS = ("form", "proportional_band", "repeats", "time_unit", "factors", "scale", "integration")
+_UNITS = (*units.FORM, "time_unit", "factors", "scale", "integration")
 _WEIGHTS = ("setpoint_weight", "derivative_weight")
 
 

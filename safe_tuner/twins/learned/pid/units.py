@@ -16,8 +16,8 @@ _PRICE = 0.4
 # As shares of a gain, the differences that are no sign of other units. A law that is not exact
 # trades its gains against its filters.
 _FINEST, _BY_MISFIT = 0.003, 3.0
-_ROUGH = 0.02
-_FORM = {"form", "repeats", "proportional_band"}
+_ROUGH = 0.02  # of the action's spread
+FORM = ("form", "proportional_band", "repeats")
 
 
 def with_units(
@@ -47,7 +47,7 @@ def with_units(
         for options, price in _forms(declared)
         for scaled, more in _scalings(options, typed, acting, information, dt)
         # Another form at a free scale can mimic what a rough law lacks, and turns gains round.
-        if not (more and misfit > _ROUGH and _FORM & options.besides(declared).keys())
+        if not (more and misfit > _ROUGH and options.besides(declared).keys() & FORM)
     ]
     return min(entries, key=score)[0]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from safe_tuner.controllers import PID
 from safe_tuner.controllers.pid_options import Options
+from safe_tuner.twins.learned.pid.units import FORM
 
-_FORM = ("form", "proportional_band", "repeats")
 # Those that change what the typed gains mean. They may also come of gains that were noted wrongly.
-UNITS = (*_FORM, "time_unit", "factors", "scale")
+UNITS = (*FORM, "time_unit", "factors", "scale")
 _ANTI_WINDUPS = {
     "conditional": "grows no further than what saturates the action",
     "clamp": "is clamped to the action's range",
@@ -49,7 +49,7 @@ def findings(declared: PID, found: PID, only: Sequence[str] | None = None) -> di
     changes = options.besides(declared._options)
     changes = {n: v for n, v in changes.items() if n != "limits" and (only is None or n in only)}
     rows = {}
-    if form := {name: changes.pop(name) for name in _FORM if name in changes}:
+    if form := {name: changes.pop(name) for name in FORM if name in changes}:
         names = dict(zip(options.gain_names, found._names, strict=True))
         rows[_arguments(form | {"names": names})] = _form(options, found._names)
     for name, value in changes.items():
