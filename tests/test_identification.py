@@ -157,6 +157,27 @@ def test_a_start_and_its_disturbance_repeat_the_log_on_every_draw(name):
     assert np.abs(outputs[0, :, 0] - log.outputs).max() < 1e-5
 
 
+@pytest.mark.parametrize("count", [3, 5])
+def test_a_narrow_backlash_in_closed_loop_is_not_taken_for_a_curve_or_slow_poles(count):
+    b, a = sampled((1.2,), (1.44, 3, 1), 0.4)
+
+    def log(seed, kp, ki):
+        state, place, integral, level, rows = np.zeros(len(b) - 1), 0.0, 0.0, 0.0, []
+        for row, noise in enumerate(np.random.default_rng(seed).normal(0, 0.05, 300)):
+            error = 10 * (row >= 20) - level - noise
+            integral += ki * error
+            rows.append((level + noise, action := kp * error + integral))
+            place = np.median([place, action - 0.5, action + 0.5])
+            (level,), state = lfilter(np.append(b[1:], 0), a, [place], zi=state)
+        output, action = np.array(rows).T
+        return Recording(DT, output[None], action[None], [20 * DT])
+
+    ran = [(0.4, 0.015), (0.4, 0.017), (0.92, 0.035), (1.34, 0.038), (1.52, 0.042)][:count]
+    plant = described([log(seed, *gains) for seed, gains in enumerate(ran)])
+    assert plant.backlash == pytest.approx({"u": 1.0}, rel=0.1)
+    assert plant.gain.mean == pytest.approx(1.2, rel=0.05) and not plant.curves
+
+
 @pytest.mark.parametrize("width", [0.0, 0.15, 0.4])
 def test_backlash_is_found_and_not_taken_for_a_lower_gain(width):
     def play(actions):

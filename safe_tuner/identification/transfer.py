@@ -35,6 +35,7 @@ _AT_ONCE = 0.2  # in units of one over the logs' pace
 _LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
 _WIDTHS = np.geomspace(0.008, 0.25, 5)  # of backlash, as shares of the range of its input
 _NEARBY = np.array([0.6, 0.77, 1, 1.3, 1.67])  # times the best so far
+_HINT = 4.0  # in the cost, two standard deviations: worth a search of its own
 _LESS_LEFT = 0.8  # of the misfit, for a curve or backlash to be kept
 _SLIGHT_MISFIT = 0.01
 _SLIGHT_SHIFT = 0.25  # samples
@@ -100,6 +101,8 @@ class TransferFit:
             self._search()
         if self._find_backlash():
             self._search()
+            if self._drop_a_straight_curve():
+                self._search()
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
         if self._best.answered < _LEAST_ANSWER:
@@ -404,17 +407,24 @@ class TransferFit:
             surprise = fit._noise.surprise(fit._best, fit._problem)
             return fit._noise.misfit(fit._problem)[counts].mean(), surprise[counts].sum()
 
+        def is_clearly_better(other: Self) -> bool:
+            (misfit, surprise), (its_misfit, its_surprise) = left_by(self), left_by(other)
+            return its_misfit < _LESS_LEFT * misfit and surprise - its_surprise > _CURVED * PIECES
+
         for index, span in enumerate(self._problem.spectra.input_scales.tolist()):
-            misfit, surprise = left_by(self)
-            if misfit < _SLIGHT_MISFIT:
+            if left_by(self)[0] < _SLIGHT_MISFIT:
                 break
             width, other = self._with_backlash(index, span * _WIDTHS)
             if other._best.cost < self._best.cost:
                 for factors in (_NEARBY, _NEARBY**0.25):
                     width, other = other._with_backlash(index, width * factors)
+                is_hinted = other._best.cost < self._best.cost - _HINT
                 other._recut(other._cuts)
-                its_misfit, its_surprise = left_by(other)
-                if its_misfit < _LESS_LEFT * misfit and surprise - its_surprise > _CURVED * PIECES:
+                # The curve, poles and zeros that stood in for it may now be in its way.
+                if is_hinted and not is_clearly_better(other):
+                    other._drop_curve()
+                    other._search()
+                if is_clearly_better(other):
                     self._become(other)
         # A curve may have stood in for backlash, or been hidden by it.
         if self._backlash is not None and not self._drop_a_straight_curve():
