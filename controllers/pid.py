@@ -71,6 +71,7 @@ class PID(NamedGains):
             it is reset, and the action goes to the end of its range.
         dead_band: An error of at most this size counts as 0 for P and I.
         wrap: The size of one turn, such as 360, if the error goes the short way round.
+        slew_limit: The most by which the action changes in a second. The integral is not told.
 
     >>> PID(signal=0, setpoint=1.0, fixed={"kd": 0}).parameters
     ('kp', 'ki')
@@ -114,6 +115,7 @@ class PID(NamedGains):
         outside_zone: str = "reset",
         dead_band: float = 0.0,
         wrap: float | None = None,
+        slew_limit: float | None = None,
     ) -> None:
         self._options = options = Options.checked(locals())
         self._names = _renamed(options.gain_names, names)
@@ -169,10 +171,11 @@ class PID(NamedGains):
 
     @property
     def timed(self) -> bool:
-        """Whether it has an integral, a derivative or a filter, which depend on the period."""
+        """Whether it needs a period: for an integral, a derivative, a filter or a slew limit."""
         options = self._options
         filters = options.measurement_filter, options.setpoint_filter, options.output_filter
-        return self._integrates or self._fixed.get(self._names[2]) != 0 or any(filters)
+        has_state = any(filters) or options.slew_limit < math.inf
+        return self._integrates or self._fixed.get(self._names[2]) != 0 or has_state
 
     def start(self, params: Mapping[str, float], loop: Loop) -> RunningPID:
         """A function from observation to action, with fresh state, for one episode.

@@ -87,6 +87,7 @@ class Options:
     outside_zone: Any = "reset"
     dead_band: Any = 0.0
     wrap: float | None = None
+    slew_limit: Any = math.inf
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Self:
@@ -114,6 +115,7 @@ class Options:
             integral_limits=NO_LIMITS,
             integral_zone=math.inf,
             dead_band=0.0,
+            slew_limit=math.inf,
         )
 
     @property
@@ -208,4 +210,5 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "outside_zone": _one_of("reset", "hold", "full"),
     "dead_band": _time,
     "wrap": checks.positive,
+    "slew_limit": checks.positive,
 }

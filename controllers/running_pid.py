@@ -56,6 +56,8 @@ class RunningPID:
             _LowPass(time, loop.dt)
             for time in (options.measurement_filter, options.setpoint_filter, options.output_filter)
         ]
+        self._largest_change = options.slew_limit * loop.dt
+        self._slews, self._action = _is_a_bound(options.slew_limit), 0.0
         self._weighted = _or_none(self._kp * (options.setpoint_weight - 1))
         self._c, self._dead_band = _or_none(options.derivative_weight), _or_none(options.dead_band)
         origin = options.operating_point
@@ -92,7 +94,11 @@ class RunningPID:
         action = self._integral.added_to(direct, error, blocked, on_measurement)
         if is_first:
             resting = _clip(self._at_rest(before[1], fed), self._low, self._high)
-            of_action.value = _either(self._options.initial_step, resting, action)
+            of_action.value = self._action = _either(self._options.initial_step, resting, action)
+        if self._slews:
+            most = self._largest_change
+            action = _clip(action, self._action - most, self._action + most)
+        self._action = action
         return of_action(action)
 
     @property
@@ -110,6 +116,7 @@ class RunningPID:
         """
         self._rate, self._last, self._angle = previous._rate, previous._last, previous._angle
         self._origin, self._filters = previous._origin, previous._filters
+        self._action = previous._action
         integral = self._integral
         integral.value, integral.error = previous._integral.value, previous._integral.error
         if self._last is None or previous._ki == 0:

@@ -50,6 +50,17 @@ def test_each_form_and_unit_is_a_parallel_pid(options, typed):
     )
 
 
+@pytest.mark.parametrize("initial_step", [False, True])
+def test_a_slew_limit_drags_the_action_behind_that_of_the_plain_law(initial_step):
+    options = {"initial_step": initial_step, "bias": 2.0, "limits": (-20, 20)}
+    wanted = actions(PID("y", "r", **options), (3, 0.5, 0), r=R + 3)
+    expected = [2.0 if initial_step else wanted[0]]
+    for each in wanted:
+        expected.append(np.median([each, expected[-1] - 5 * DT, expected[-1] + 5 * DT]))
+    limited = actions(PID("y", "r", slew_limit=5, **options), (3, 0.5, 0), r=R + 3)
+    assert limited == pytest.approx(expected[1:]) and np.abs(limited - wanted).max() > 10
+
+
 @pytest.mark.parametrize(
     ("rule", "weights"), [("backward", [1]), ("forward", [0, 1]), ("trapezoid", [0.5, 0.5])]
 )

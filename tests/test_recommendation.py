@@ -57,7 +57,8 @@ def test_a_margin_that_cannot_be_checked_holds_the_study_until_it_is_dropped(tmp
     tuner = study(limits=LIMITS, directory=tmp_path)
     tried, said = said_by(lambda: tune(tuner, 4, misfed))
     assert tried == [START] * 4 and not tuner.converged
-    assert re.search("phase_margin is not checked: the declared contr.*`amend` drops", said)
+    assert re.search("down: the declared contr.*phase_margin is not checked.*`amend` drops", said)
+    assert said.count("the declared controller does not give") == 1
     assert not tuner.is_safe(ladder(2)[1])
     for call in (tuner.best, tuner.safe_params, lambda: tuner.is_safe(START)):
         assert "the limit on phase_margin is not checked" in said_by(call)[1]

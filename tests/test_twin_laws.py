@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, Tuner
+from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, StudyStopped, Tuner
 from safe_tuner.controllers import PID, Cascade, MultiLoop
 from safe_tuner.experiments.benchmarks.firmware import Firmware, average, smoothing
 from safe_tuner.rollout import IAE, Overshoot
@@ -17,12 +17,14 @@ Z = control.tf([1, 0], [1], DT)
 PLANT = 0.1 / (Z - 0.95) * 0.25 / (Z - 0.75) / Z
 
 
-def record(firmware, typed, held=1):
+def record(firmware, typed, held=1, slew=np.inf):
     """`PLANT` at rest at 50, with an action of 20, and then a step of 10."""
     act, level, push, rows = firmware.start(typed, held * DT, 50.0), 0.0, 0.0, [(0, 0, 20.0)]
     for row, noise in enumerate(np.random.default_rng(0).normal(0, 0.01, ROWS * held).tolist()):
         goal, reading = 50.0 + 10 * (row >= 20 * held), 50 + level + noise
-        rows.append((goal, reading, rows[-1][2] if row % held else 20 + act(goal, reading)))
+        last = rows[-1][2]
+        wanted = last if row % held else 20 + act(goal, reading)
+        rows.append((goal, reading, min(max(wanted, last - slew * DT), last + slew * DT)))
         level, push = 0.95 * level + 0.1 * push, 0.75 * push + 0.25 * (rows[-2][2] - 20)
     columns = dict(zip(("r", "y", "action"), np.array(rows[1:]).T, strict=True))
     return columns | {"time": DT * np.arange(ROWS * held)}
@@ -99,6 +101,31 @@ def test_a_limit_of_the_integral_is_found_once_a_log_reaches_it():
     forecast = fitted(firmware, (1, 2.2, 1))
     assert not forecast.left_out
     assert "integral_limits=(-inf, 25.5)" in forecast.plant().law
+
+
+@pytest.mark.parametrize("units", [(1, 1, 1), (0.1, 0.1 / 60, 6)])
+@pytest.mark.parametrize("slew", [0.8, 3.0])
+def test_a_slew_limit_is_found_and_predicts_other_gains(units, slew):
+    firmware, twin = Firmware(units), plain_twin(Firmware())
+    ran, bold = [typed(firmware), typed(firmware, 1.2, 0.9, 1.1)], typed(firmware, 2, 2, 1.5)
+    logs = [twin.read(record(firmware, gains, slew=slew))[1] for gains in ran]
+    forecast = twin.fit([(n + 1, ran[n], {}, "safe", log) for n, log in enumerate(logs)])
+    assert f"slew_limit={slew}" in forecast.plant().law and not forecast.left_out
+    truth, draws = twin.read(record(firmware, bold, slew=slew))[0], forecast.draws(bold)
+    assert draws["overshoot"].mean() == pytest.approx(truth["overshoot"], abs=0.01)
+    assert draws["phase_margin"].mean() == pytest.approx(true_phase_margin(firmware, bold), abs=2)
+
+
+def test_the_ramp_of_an_integral_is_no_slew_limit():
+    firmware, twin = Firmware(weights=(0, 0)), plain_twin(Firmware())
+    act, rows = firmware.start(ACTING, DT, 0.0), [(0.0, 0.0, 0.0)] * 8
+    for row in range(ROWS):
+        goal, reading = float(row >= 20), 0.9 * rows[-1][1] + 0.1 * rows[-8][2]
+        rows.append((goal, reading, act(goal, reading)))
+    log = dict(zip(("r", "y", "action"), np.array(rows).T, strict=True))
+    stored = twin.read(log | {"time": DT * np.arange(len(rows))})[1]
+    law = twin.fit([(1, ACTING, {}, "safe", stored)]).plant().law
+    assert "setpoint_weight=0.0" in law and "slew" not in str(law)
 
 
 @pytest.mark.parametrize("windup", ["on", "rests", "velocity"])
@@ -203,6 +230,73 @@ def test_a_tenfold_typo_in_the_only_log_is_warned_of():
         tuner.ask()
 
 
+OTHER = {"kp": 1.0, "ki": 0.09, "kd": 0.7}
+TYPO, SWAPPED = ACTING | {"ki": 0.8}, ACTING | {"kp": 0.08, "ki": 0.8}
+
+
+@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
+@pytest.mark.parametrize(
+    ("start", "others"), [(SWAPPED, []), (TYPO, [OTHER]), (TYPO, [OTHER, OTHER | {"kp": 0.6}])]
+)
+def test_a_start_that_its_log_belies_is_never_handed_out(start, others):
+    tuner = small_study(plain_twin(Firmware()), start)
+    tuner.add(start, log=record(Firmware(), ACTING))
+    for gains in others:
+        tuner.add(gains, log=record(Firmware(), gains))
+    for call in (tuner.ask, tuner.best, tuner.safe_params):
+        with pytest.raises(StudyStopped, match="may never have run.*that of ki=0.08.*restart"):
+            call()
+    assert not tuner.is_safe(start)
+
+    tuner.amend(start=OTHER)
+    assert not tuner.is_safe(start) and tuner.ask().params["ki"] < 0.2
+    assert tuner.safe_params()["ki"] < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
+def test_a_start_with_one_wrong_file_goes_on_once_that_is_withdrawn_or_another_is_right():
+    tuner = small_study(plain_twin(Firmware()), ACTING)
+    tuner.add(ACTING, log=record(Firmware(), ACTING | {"ki": 0.02}))
+    tuner.add(OTHER, log=record(Firmware(), OTHER))
+    with pytest.raises(StudyStopped, match="withdraw trial 1"):
+        tuner.ask()
+    right = tuner.add(ACTING, log=record(Firmware(), ACTING))
+    assert tuner.is_safe(ACTING)
+    tuner.withdraw(right)
+    tuner.withdraw(1)
+    assert tuner.ask().params == ACTING
+
+
+@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
+def test_a_start_is_not_blamed_for_a_law_that_explains_no_log():
+    twin = LearnedTwin(lambda s, p: 3 * p["kp"] * (s["r"] - s["y"]), METRICS)
+    tuner = small_study(twin, {"kp": 0.8})
+    for kp in (0.8, 1.0):
+        tuner.add({"kp": kp}, log=record(Firmware(), {"kp": kp, "ki": 0.0}))
+    assert "The action is that of kp=" in tuner.ask().why
+
+
+def test_a_mistyped_trial_is_not_the_best_while_the_twin_stands_down():
+    tuner = small_study(plain_twin(Firmware()), ACTING)
+    tuner.amend(constraints={"phase_margin": AtLeast(40)})
+    tuner.add(ACTING, log=record(Firmware(), ACTING))
+    tuner.add(OTHER | {"ki": 0.9}, log=record(Firmware(), OTHER))
+    with pytest.warns(SafetyWarning) as caught:
+        assert tuner.best().params == ACTING
+    assert sum("not of ki=0.9" in str(each.message) for each in caught) == 1
+    with pytest.warns(SafetyWarning):
+        assert not tuner.is_safe(OTHER | {"ki": 0.9}) and tuner.safe_params() == ACTING
+
+
+def test_gains_that_may_be_a_typo_are_no_fallback():
+    tuner = small_study(plain_twin(Firmware()), ACTING)
+    tuner.add(OTHER | {"ki": 0.9}, log=record(Firmware(), OTHER))
+    assert tuner.safe_params() == ACTING
+    with pytest.warns(SafetyWarning) as caught:
+        tuner.best()
+    assert any("the best gains may be mistyped" in str(each.message) for each in caught)
+
+
 @pytest.mark.parametrize("period", [None, 3 * DT])
 def test_a_controller_that_is_slower_than_the_logger(period):
     firmware, twin = Firmware(), LearnedTwin(PID("y", "r"), METRICS, period=period)
@@ -282,6 +376,24 @@ def test_a_setpoint_and_a_measurement_that_are_swapped_are_refused(rows, digits)
     assert twin.read(log)[0]["error"] > 0
     with pytest.raises(InputError, match="two columns swapped"):
         twin.read(log | {"r": log["y"], "y": log["r"]})
+
+
+@pytest.mark.parametrize("column", ["r", "y"])
+@pytest.mark.parametrize("unit", [1, 2])  # With 2 the plant's gain is 1: all three end alike.
+@pytest.mark.parametrize("firmware", [Firmware(), Firmware(weights=(1, 1), limits=(-9, 9))])
+def test_an_action_that_is_swapped_with_a_signal_is_refused(column, unit, firmware):
+    log, twin = record(firmware, ACTING), plain_twin(Firmware())
+    log["action"] = unit * (log["action"] - 20) + (50 if unit == 2 else 20)
+    assert twin.read(log)[0]["error"] > 0
+    with pytest.raises(InputError, match=f"columns of the action and of '{column}' swapped"):
+        twin.read(log | {"action": log[column], column: log["action"]})
+
+
+def test_a_bump_test_whose_setpoint_tracks_the_measurement_is_no_swap():
+    action = 20.0 + 5 * (np.arange(ROWS) >= 20)
+    answer = 20 + control.forced_response(PLANT / 2, U=action - 20).outputs
+    log = {"time": DT * np.arange(ROWS), "r": answer, "y": answer, "action": action}
+    assert LearnedTwin(PID("y", "r"), {"error": IAE("y", "r")}).read(log)[0]["error"] == 0
 
 
 @pytest.mark.parametrize("goal", [np.linspace(0, 3, ROWS), np.sin(np.arange(ROWS) / 9)])

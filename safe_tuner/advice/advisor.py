@@ -179,6 +179,7 @@ class Advisor:
                 self.unchecked,
                 doubt,
                 logs.left_out if logs else {},
+                logs.unconfirmed if logs else {},
             )
         return self._recommended[key]
 

@@ -45,8 +45,13 @@ class Consultation:
             for trial in situation.trials
             if trial.number in self.reruns
         }
-        changed = without or compared
-        self.evidence = Evidence(definition, told.as_told, compared, without) if changed else told
+        # Gains that were asked for were typed in as they stand, and can be again.
+        added = {trial.number for trial in situation.trials if trial.reason == "added"}
+        found = self.logs.misnoted.items() if self.logs else ()
+        misnoted = {number: words for number, words in found if number in added}
+        self.evidence = told
+        if without or compared or misnoted:
+            self.evidence = Evidence(definition, told.as_told, compared, without, misnoted)
 
     def _says_nothing(self, trial: Trial) -> bool:
         """Bad news is kept, and so is a trial that was asked for: it would be asked for again."""

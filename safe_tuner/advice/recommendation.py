@@ -21,7 +21,8 @@ _CLEARLY_BETTER = 0.1
 class Recommendation:
     """For one context. Whoever hands its gains on must hand on their `caveats` too.
 
-    A trial in `odd_logs` may not have run the gains that it is recorded with.
+    A trial in `odd_logs` may not have run the gains that it is recorded with. Nor may one in
+    `unconfirmed`, unless they were asked for.
 
     Attributes:
         stopped: Why the study has stopped, if it has.
@@ -36,10 +37,14 @@ class Recommendation:
         unchecked: Unchecked,
         doubt: str | None,
         odd_logs: Mapping[int, str],
+        unconfirmed: Mapping[int, str],
     ) -> None:
         self._safe_set, self._context, self._predict = safe_set, context, predict
         self._evidence, self._definition = safe_set.models.evidence, safe_set.definition
         self._unchecked, self.doubt, self._odd_logs = unchecked, doubt, odd_logs
+        added = {trial.number for trial in self._evidence.trials if trial.reason == "added"}
+        asked = any(number not in added for number in unconfirmed)
+        self._unconfirmed = {} if asked else unconfirmed
         self.stopped = health.stop_reason(self._evidence, context)
         here = (t for t in self._evidence.trials if self._definition.same(context, t.context))
         self._mishaps = [trial for trial in here if trial.status != "safe"]
@@ -58,9 +63,9 @@ class Recommendation:
         return None if self.stopped or not self._best else self._best.copy()
 
     def fallback(self) -> Values:
-        """The best gains, but the most cautious while the plant is in doubt."""
+        """The best gains, but the most cautious while they or the plant are in doubt."""
         best = None if self.doubt else self.best_or_none()
-        return best.params if best else self.cautious()[0]
+        return best.params if best and best.number not in self._unconfirmed else self.cautious()[0]
 
     def cautious(self) -> list[Values]:
         """Gains for a machine in an unknown state, the first choice first.
@@ -68,7 +73,11 @@ class Recommendation:
         Those are the starts. One whose margins break a limit gives way to the first sound trial.
         """
         starts = health.soundest_starts(self._evidence, self._context)
-        if self.stopped and (not starts or health.unsafe_start(self._evidence, self._context)):
+        if self.stopped and (
+            not starts
+            or health.belied_start(self._evidence)
+            or health.unsafe_start(self._evidence, self._context)
+        ):
             raise StudyStopped(f"no gains are known to be safe: {self.stopped}")
         sound = [start for start in starts if not self._breaks_a_margin(start)]
         first = [] if sound else [dict(trial.params) for trial in self._eligible[:1]]
@@ -86,6 +95,11 @@ class Recommendation:
         elif not self._safe_set.contains(params, self._context):
             found.append(f"{what} kept every limit, but by too little to be certified")
         visits = [trial for trial in self._evidence.visits(params) if not trial.failed]
+        if number := next((t.number for t in visits if t.number in self._unconfirmed), None):
+            found.append(
+                f"{what} may be mistyped: they were noted for trial {number}, and "
+                f"{self._unconfirmed[number]}"
+            )
         for name in self._definition.constraints:
             # The user has vouched for a start that never ran, but not against a later limit.
             is_due = visits or name in self._definition.limited_after

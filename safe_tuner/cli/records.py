@@ -54,6 +54,8 @@ def status(options: Namespace) -> None:
         lines.append(
             f"best measured: trial {best.number}, {describe(best.inputs)}: {describe(best.metrics)}"
         )
+    if best and best.reason == "added" and study.log(best.number):
+        lines.append("its gains are as noted, and not checked against its log here: see `best`")
     if best and definition.margins:
         lines.append(f"its {', '.join(definition.margins)} is not checked here: see `best`")
     if share is not None:

@@ -25,10 +25,13 @@ class Evidence:
         trials: Its trusted ones.
         carried: Trial -> its readings on the reference test, where it ran another experiment.
         without: Trials that say nothing about their gains.
+        misnoted: Trial -> how its log shows that other gains ran than the noted ones.
 
     Attributes:
         compared: `trials` with the carried readings. Models learn from these; limits are judged on
             what was measured.
+        belied_starts: Those that only misnoted trials claim to have run, each with such a trial.
+            They are no starts, unless there is no other.
     """
 
     def __init__(
@@ -37,8 +40,14 @@ class Evidence:
         trials: Sequence[Trial],
         carried: Mapping[int, Values] | None = None,
         without: Collection[int] = (),
+        misnoted: Mapping[int, str] | None = None,
     ) -> None:
         self.as_told, self.carried, self._without = trials, carried or {}, without
+        self.misnoted = misnoted or {}
+        self.belied_starts = _belied_starts(definition, trials, self.misnoted)
+        belied = [start for start, _ in self.belied_starts]
+        if belied and (others := [start for start in definition.starts if start not in belied]):
+            definition = replace(definition, starts=others)
         trials = [trial for trial in trials if trial.number not in without] if without else trials
         self.definition = definition = _without_refuted_starts(definition, trials)
         compared = [
@@ -143,6 +152,17 @@ def pooled(groups: Sequence[Sequence[float]]) -> tuple[float, int]:
     errors = [v - (g[0] if len(set(g)) == 1 else fmean(g)) for g in groups for v in g]
     freedom = sum(len(group) - 1 for group in groups if group)
     return (math.hypot(*errors) / math.sqrt(freedom) if freedom else 0.0), freedom
+
+
+def _belied_starts(
+    definition: Definition, trials: Sequence[Trial], misnoted: Collection[int]
+) -> list[tuple[Values, int]]:
+    found = []
+    for start in definition.starts if misnoted and definition.safety.self_checks else ():
+        numbers = [trial.number for trial in trials if definition.same(start, trial.inputs)]
+        if numbers and all(number in misnoted for number in numbers):
+            found.append((start, numbers[0]))
+    return found
 
 
 def _without_refuted_starts(definition: Definition, trials: Sequence[Trial]) -> Definition:

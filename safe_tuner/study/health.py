@@ -1,6 +1,7 @@
 """Whether a study may go on: when its start must be measured, and when it must stop.
 
-Nothing here needs a model, so a resumed study and `status` come to the same verdicts at once.
+Nothing here fits a model, so a resumed study and `status` come to the same verdicts at once. Only
+a start that its log belies takes a twin to find.
 """
 
 import math
@@ -24,6 +25,8 @@ def stop_reason(evidence: Evidence, context: Values) -> str | None:
     definition = evidence.definition
     if not definition.safety.self_checks:
         return None
+    if belied := belied_start(evidence):
+        return belied
     finding = unsafe_start(evidence, context)
     for group in evidence.repeats:
         if not finding and definition.same(context, group[-1].context):
@@ -39,6 +42,18 @@ def stop_reason(evidence: Evidence, context: Values) -> str | None:
         f"safe now. If the readings were wrong, withdraw trials {visits[-2].number} and "
         f"{visits[-1].number} and go on"
     )
+
+
+def belied_start(evidence: Evidence) -> str | None:
+    """Words for a start that was vouched for by a log of other gains, if there is no other."""
+    for start, number in evidence.belied_starts:
+        if start in evidence.definition.starts:
+            return (
+                f"the start ({describe(start)}) may never have run: {evidence.misnoted[number]} "
+                "If the start is mistyped, restart the study from the right gains, and add the "
+                f"logs again. If it is right, withdraw trial {number} and go on"
+            )
+    return None
 
 
 def unsafe_start(evidence: Evidence, context: Values) -> tuple[str, list[Trial]] | None:

@@ -107,6 +107,16 @@ class LogForecast(ABC):
 
     @property
     @abstractmethod
+    def misnoted(self) -> Mapping[int, str]:
+        """Those of `left_out` whose action is that of other gains than the noted ones."""
+
+    @property
+    @abstractmethod
+    def unconfirmed(self) -> Mapping[int, str]:
+        """Trial -> how its gains act otherwise than declared, while that could be a typo too."""
+
+    @property
+    @abstractmethod
     def manual(self) -> Collection[int]:
         """The trials whose action was set by hand."""
 

@@ -37,14 +37,20 @@ def of_troubles(advisor: Advisor, named: set[str]) -> Iterator[str]:
     """
     held = [advisor.unchecked.way_out()] if advisor.unchecked.holds else []
     # Numbers in the words change from trial to trial; the cause does not.
-    causes = {re.sub(r"[\d.]+", "", words): words for words in _of_twins(advisor) + held}
+    causes = {re.sub(r"[\d.]+", "", words): words for words in _after_the_twins(advisor, held)}
     yield from (words for cause, words in causes.items() if cause not in named)
     named.update(causes)
 
 
-def _of_twins(advisor: Advisor) -> list[str]:
+def _after_the_twins(advisor: Advisor, others: list[str]) -> list[str]:
+    """The twins' troubles, and then other warnings, which do not repeat why one stands down."""
     guidance = advisor.guidance
-    return guidance.troubles() if guidance and guidance.situation.trials else []
+    troubles = guidance.troubles() if guidance and guidance.situation.trials else []
+    for reason in advisor.unchecked.reasons.values():
+        for twin in (words.removesuffix(f": {reason}") for words in troubles):
+            if twin not in troubles:
+                others = [words.replace(reason.rstrip("."), twin) for words in others]
+    return troubles + others
 
 
 def of_result(definition: Definition, record: Record, trial: Trial, mended: list[str]) -> str:
@@ -59,8 +65,7 @@ def of_best(advisor: Advisor, context: Values) -> Iterator[str]:
     recommendation = advisor.recommendation(context)
     yield from filter(None, [recommendation.doubt])
     # A log that belies its gains may be the best trial's, so this is said every time.
-    yield from _of_twins(advisor)
-    yield from recommendation.caveats_of_best()
+    yield from _after_the_twins(advisor, recommendation.caveats_of_best())
     yield from recommendation.passed_over()
 
 

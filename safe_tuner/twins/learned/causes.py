@@ -1,6 +1,7 @@
 """Why a law does not explain a log. A cause is named only where the log shows it."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,16 +13,28 @@ from safe_tuner.twins.learned.clock import Run
 from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.offsets import Replay, replayed
 
-NO_CAUSE = "The log does not show why."
 
-
-def in_words(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> str:
-    """`usual` is the law's misfit on the logs in general."""
-    return (
-        f"the declared controller does not give the action logged in trial "
-        f"{replay.run.record.number}: it is off by {replay.error:.0%} of the action's spread. "
-        f"{_cause(law, replay, inputs, usual)}"
+def troubled(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> Run:
+    """The run, with its trouble. `usual` is the law's misfit on the logs in general."""
+    run = replay.run
+    words = (
+        f"the declared controller does not give the action logged in trial {run.record.number}: "
+        f"it is off by {replay.error:.0%} of the action's spread."
     )
+    if cause := _shown_cause(law, replay, inputs):
+        return replace(run, trouble=f"{words} {cause}")
+    if moved := other_gains(law, replay, inputs, usual):
+        noted = {name: run.record.params[name] for name in moved}
+        rounded = {name: float(f"{value:.3g}") for name, value in moved.items()}
+        cause = f"The action is that of {describe(rounded)}, not of {describe(noted)}."
+        return replace(run, trouble=f"{words} {cause}", blame="gains")
+    slower = ", and give period if the logger is slower than the controller" * (run.every == 1)
+    advice = (
+        f"The log does not show why. Check that its columns and gains are this loop's{slower}. If "
+        "the machine has a part that the declared law lacks, such as a long average, declare the "
+        "law as a function."
+    )
+    return replace(run, trouble=f"{words} {advice}", blame="unknown")
 
 
 def of_a_copy(declared: Law, replay: Replay, inputs: Collection[str]) -> str:
@@ -82,7 +95,7 @@ def other_gains(
     return moved if is_usual and theirs.share < own.share / 3 else {}
 
 
-def _cause(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> str:
+def _shown_cause(law: Law, replay: Replay, inputs: Collection[str]) -> str:
     run, episode = replay.run, replay.run.logged
     differences = mismatch.left_over(law, run, replay.at_rows, inputs)
     index = int(np.argmax(rms(differences) / (episode.actions.std(axis=1) + 1e-300)))
@@ -106,10 +119,6 @@ def _cause(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> s
         )
     if np.std((logged - np.roll(wanted, -1))[1:-1]) < 0.2 * size:
         return "The action is logged one row early: a row holds a reading and its answer."
-    if moved := other_gains(law, replay, inputs, usual):
-        noted = {name: run.record.params[name] for name in moved}
-        rounded = {name: float(f"{value:.3g}") for name, value in moved.items()}
-        return f"The action is that of {describe(rounded)}, not of {describe(noted)}."
     if np.std(logged + wanted) < 0.2 * size:
         return "The machine works with the opposite sign."
     inside = mismatch.free(law, episode.actions)[index] & mismatch.free(law, replay.at_rows)[index]
@@ -117,11 +126,4 @@ def _cause(law: Law, replay: Replay, inputs: Collection[str], usual: float) -> s
     has_moved = np.ptp(np.append(logged[before], logged[0])) > 0.3 * np.ptp(logged)
     if has_moved and np.ptp((logged - wanted)[before]) < 0.05 * size:
         return "The two agree until the action saturates, and part there."
-    slower = (
-        "" if run.every > 1 else ", and give period if the logger is slower than the controller"
-    )
-    return (
-        f"{NO_CAUSE} Check that its columns and gains are this loop's{slower}. If the machine has "
-        "a part that the declared law lacks, such as a limit on the action's rate or a long "
-        "average, declare the law as a function."
-    )
+    return ""

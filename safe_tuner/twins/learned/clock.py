@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -26,6 +26,7 @@ class Run:
         fine: The same with a row for each step. The check of the law fills in its actions.
         offset: (a,): what the machine added to the law's action: a bias, or its first integral.
         trouble: Why the law does not explain it, if that is so.
+        blame: For that trouble: "gains" if others than the noted ones ran, or "unknown".
         manual: Whether the action was set by hand.
         timing: When its inputs step, if they do so between two rows.
         begins_with_a_step: Whether its inputs never move, so that its beginning is all its test.
@@ -36,6 +37,7 @@ class Run:
     fine: Episode
     offset: Array
     trouble: str = ""
+    blame: Literal["", "gains", "unknown"] = ""
     manual: bool = False
     timing: Timing | None = None
     begins_with_a_step: bool = False

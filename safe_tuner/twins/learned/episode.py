@@ -38,9 +38,7 @@ class Episode:
 
     def holds(self, names: Sequence[str]) -> Array:
         """(stretches, 2): the first row of each in which those signals stand still, and its end."""
-        moves = np.diff(self.stacked(names).reshape(-1, len(self))).any(axis=0)
-        edges = np.concatenate([[0], np.flatnonzero(moves) + 1, [len(self)]])
-        return np.column_stack([edges[:-1], edges[1:]])
+        return holds_of(self.stacked(names).reshape(-1, len(self)))
 
     def thinned(self, factor: int) -> Self:
         """Every `factor`-th row, after the same low-pass filter on every column."""
@@ -60,6 +58,13 @@ class Episode:
     def fit_to_store(self) -> Self:
         """Powers of two, so that logs of different lengths can be brought to one clock."""
         return self.thinned(2 ** max(0, math.ceil(math.log2(len(self) / MOST_STORED_ROWS))))
+
+
+def holds_of(values: Array) -> Array:
+    """As `Episode.holds`, for one signal or for (signals, rows)."""
+    moves = np.diff(np.atleast_2d(values)).any(axis=0)
+    edges = np.concatenate([[0], np.flatnonzero(moves) + 1, [values.shape[-1]]])
+    return np.column_stack([edges[:-1], edges[1:]])
 
 
 def _thin(values: Array, factor: int) -> Array:

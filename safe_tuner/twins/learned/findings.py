@@ -68,7 +68,8 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
         found.append(
             f"in trial {checked.runs[0].record.number}, {factors} as strongly as noted. If the "
             "gains were noted wrongly, run nothing that is proposed until you have withdrawn that "
-            f"trial. If they are right, the logs {'suggest' if checked.misfit else 'show'} that "
+            "trial, and restarted the study if they are its start. If they are right, the logs "
+            f"{'suggest' if checked.misfit else 'show'} that "
             f"{'; '.join(units.values())}. The twin allows for that, so type the gains as they are "
             f"proposed, or declare {', '.join(units)}"
         )
@@ -83,6 +84,15 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
     if checked.misfit > _WORTH_A_WARNING:
         found.append(f"the controller is known only roughly: {_rough(checked)}")
     return found
+
+
+def unconfirmed(declared: Law, checked: Checked) -> dict[int, str]:
+    """While all logs ran the same gains, other units and a typo look alike."""
+    records = [run.record for run in checked.runs if not run.trouble]
+    factors = _other_factors(declared, checked)
+    if not factors or any(record.params != records[0].params for record in records):
+        return {}
+    return {record.number: f"in its log {factors} as strongly as noted" for record in records}
 
 
 def _other_factors(declared: Law, checked: Checked) -> str:

@@ -40,6 +40,7 @@ class Fitting:
     Attributes:
         trials: The runs of each, nearest the reference first.
         left_out: Trial -> why its log is not a record of its gains on this machine.
+        misnoted: Those of them that ran other gains than the noted ones.
         lacks_actions: Whether some log has none.
         gauges: One for each metric that can be predicted.
         declined: Metric -> why it cannot.
@@ -58,6 +59,7 @@ class Fitting:
         self._declared, self._checked, self._read = found_law(declaration, pairs, self._given)
         self._law, runs = self._checked.law, self._checked.runs
         self.trials = _by_trial(runs)
+        self.misnoted = {run.record.number: run.trouble for run in runs if run.blame == "gains"}
         self.left_out = self._unexplained()
 
         self.gauges, self.declined, needed = self._gauges(logs)
@@ -121,6 +123,11 @@ class Fitting:
         """Those of the findings that call for a warning."""
         return findings.remarks(self._declared, self._checked)
 
+    @property
+    def unconfirmed(self) -> dict[int, str]:
+        """See `LogForecast`."""
+        return findings.unconfirmed(self._declared, self._checked)
+
     def to_simulate(self, plants: Plants) -> Plants:
         """Identified draws, with the doubt about the law as well."""
         return self._with_doubt(plants, self._checked.misfit)
@@ -178,7 +185,8 @@ class Fitting:
         if failing and 2 * len(failing) >= len(closed):
             raise Declined(
                 f"{troubles[failing[0]]} If its gains or its file were wrong, withdraw that trial; "
-                "and if those gains are the start, do not run them, but restart from others."
+                "and if those gains are the start, do not run them, but restart from others.",
+                self.misnoted,
             )
         return troubles
 

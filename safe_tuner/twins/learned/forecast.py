@@ -53,6 +53,7 @@ class Forecast(LogForecast):
         test: The number of the trial that gives the reference test; by default the first.
         magnitudes: The metrics that are never negative.
         limits: Metric -> its one-sided limits.
+        found_misnoted: `misnoted`, if there is no model.
     """
 
     declined: dict[str, str]
@@ -60,6 +61,7 @@ class Forecast(LogForecast):
     test: int | None = None
     magnitudes: Collection[str] = ()
     limits: Mapping[str, Sequence[Limit]] = field(default_factory=dict, repr=False)
+    found_misnoted: Mapping[int, str] = field(default_factory=dict, repr=False)
 
     @property
     def metrics(self) -> tuple[str, ...]:
@@ -96,7 +98,17 @@ class Forecast(LogForecast):
     @property
     def left_out(self) -> Mapping[int, str]:
         """Trial -> why its log is no record of its gains on this machine."""
-        return self.fitting.left_out if self.fitting else {}
+        return self.fitting.left_out if self.fitting else self.misnoted
+
+    @property
+    def misnoted(self) -> Mapping[int, str]:
+        """See `LogForecast`."""
+        return self.fitting.misnoted if self.fitting else self.found_misnoted
+
+    @property
+    def unconfirmed(self) -> Mapping[int, str]:
+        """See `LogForecast`."""
+        return self.fitting.unconfirmed if self.fitting else {}
 
     @property
     def manual(self) -> Collection[int]:
@@ -112,7 +124,7 @@ class Forecast(LogForecast):
     @property
     def remarks(self) -> list[str]:
         """What the user should know about the logs."""
-        odd = sorted(self.left_out.keys() - set(self.manual))
+        odd = sorted(self.left_out.keys() - set(self.manual)) if self.fitting else []
         ringing, remarks = (
             (self.fitting.ringing, self.fitting.remarks) if self.fitting else ({}, [])
         )

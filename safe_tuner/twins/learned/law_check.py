@@ -66,7 +66,9 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
         i: words for i in closed if (words := causes.of_a_missing_integral(declared, law, runs[i]))
     }
     for index, trouble in (copies | swaps | lacking).items():
-        runs[index] = replace(runs[index], trouble=trouble)
+        runs[index] = replace(runs[index], trouble=trouble, blame="gains" if index in swaps else "")
+    if not swaps and all(runs[index].trouble for index in closed):  # Then the law may be at fault.
+        runs = [replace(run, blame="") if run.blame == "gains" else run for run in runs]
     explained = [index for index in closed if not runs[index].trouble]
     is_open = type(pid) is PID and pid._integrates and pid._options.anti_windup is None
     if is_open and law.bounded and not is_known:
@@ -78,7 +80,7 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
     is_exact = min(errors, default=0.0) <= 5 * EXACT
     is_noisy = bool(closed) and all(misfits[i].is_coarse > runs[i].is_coarse for i in closed)
     # One log that the law fails on for no known cause may be a wrong file. Two speak against it.
-    failures = sum(causes.NO_CAUSE in runs[index].trouble for index in closed)
+    failures = sum(runs[index].blame == "unknown" for index in closed)
     least = ROUGH * np.sqrt(failures / len(closed)) if failures > 1 else 0.0
     whole, small = np.maximum(np.median(doubts or [(0.0, 0.0)], axis=0), least).tolist()
     return Checked(
@@ -196,7 +198,7 @@ def _judged(law: Law, replay: Replay, inputs: Collection[str], usual: float = np
         elif not misfit.share <= ROUGH or (
             misfit.share > 2 * usual and causes.other_gains(law, replay, inputs, usual)
         ):
-            run = replace(run, trouble=causes.in_words(law, replay, inputs, usual))
+            run = causes.troubled(law, replay, inputs, usual)
     if every > 1 and run.logged.actions.size and not run.trouble:
         # Between rows the action is the law's, bent to meet what was logged but for its noise.
         # A derivative's noise cancels from step to step. Spread out, it would pass for a push.

@@ -12,28 +12,76 @@ from safe_tuner.controllers import PID
 from safe_tuner.identification.series import Array, rms
 from safe_tuner.study.errors import InputError
 from safe_tuner.twins.learned.angles import Angle
-from safe_tuner.twins.learned.episode import Episode
+from safe_tuner.twins.learned.episode import Episode, holds_of
 from safe_tuner.twins.learned.law import Law
 
 _FEWEST_MOVES = 10  # of a measurement, and so many times as many as a set-point's steps
+_NEAR = 0.1  # of a motion
 _ALIKE = np.log(1.15)  # gains
 
 
-def check_setpoints(episode: Episode, pairs: Sequence[Angle]) -> None:
-    """A limit that is read from the set-point would always seem to be kept."""
+def check_columns(episode: Episode, pairs: Sequence[Angle]) -> None:
+    """Metrics that are read from the wrong column could seem to keep their limits."""
     for signal, goal, _ in pairs:
         if not (isinstance(goal, str) and {signal, goal} <= episode.signals.keys()):
             continue
-        if _follows(episode.signals[goal], episode.signals[signal], episode.holds([signal])):
+        measured, wanted = episode.signals[signal], episode.signals[goal]
+        if _follows(wanted, measured):
             raise InputError(
                 f"the log's {signal!r} stands still or moves in steps, as a set-point does, and "
                 f"its {goal!r} follows like a measurement. Are the two columns swapped?"
             )
+        for action in episode.actions if len(episode.actions) == 1 else ():
+            if _is_the_setpoint(action, measured, wanted):
+                raise InputError(
+                    f"the log's {signal!r} settles at its action, which moves in steps as a "
+                    f"set-point does, and its {goal!r} never holds still. Are the columns of "
+                    f"the action and of {goal!r} swapped?"
+                )
+            if _is_the_measurement(action, measured, wanted):
+                raise InputError(
+                    f"the log's action settles at {goal!r}, and its {signal!r} answers a step "
+                    f"before the action does. Are the columns of the action and of {signal!r} "
+                    "swapped?"
+                )
 
 
-def _follows(moving: Array, held: Array, holds: Array) -> bool:
+def _is_the_setpoint(action: Array, measured: Array, wanted: Array) -> bool:
+    """In manual, a set-point stands still or is a copy of the measurement."""
+    never_rests = np.count_nonzero(np.diff(wanted)) >= _FEWEST_MOVES * len(holds_of(action))
+    is_copy = rms(wanted - measured) <= _NEAR * measured.std()
+    return bool(never_rests and not is_copy and _settles_at(measured, action))
+
+
+def _is_the_measurement(action: Array, measured: Array, wanted: Array) -> bool:
+    """Under a plant's gain of 1 both end at the set-point, but the cause comes first."""
+    if not _settles_at(action, wanted):
+        return False
+    begin, end = _after_the_largest_step(wanted)
+    answer, cause = (np.abs(v[begin:end] - np.median(v[:begin][-5:])) for v in (measured, action))
+    answered = int(np.argmax(answer > 3 * _NEAR * answer.max()))
+    noise = np.ptp(measured[:begin][-20:])
+    return bool(answer[answered] > 3 * noise and cause[: answered + 1].max() < _NEAR * cause.max())
+
+
+def _settles_at(values: Array, held: Array) -> bool:
+    """Whether they are at a signal before its largest step, and come to it again afterwards."""
+    if not 1 < len(holds_of(held)) <= len(held) / _FEWEST_MOVES:
+        return False
+    begin, end = _after_the_largest_step(held)
+    gaps, step = values - held, abs(held[begin] - held[begin - 1])
+    before, after = gaps[:begin][-5:], gaps[begin + 3 * (end - begin) // 4 : end]
+    return bool(max(abs(before.mean()), abs(after.mean())) < 2 * _NEAR * step)
+
+
+def _after_the_largest_step(held: Array) -> Array:
+    holds = holds_of(held)[1:]
+    return holds[np.argmax(np.abs(held[holds[:, 0]] - held[holds[:, 0] - 1]))]
+
+
+def _follows(moving: Array, held: Array) -> bool:
     """Whether it closes the widest gap to a signal that steps, or is noisy about a constant one."""
-    changes = np.diff(moving)
+    changes, holds = np.diff(moving), holds_of(held)
     if np.count_nonzero(changes) < _FEWEST_MOVES * len(holds):
         return False
     gaps, span = np.abs(moving - held), np.ptp([moving, held])

@@ -40,7 +40,7 @@ from safe_tuner.twins.learned.experiments import same_experiment
 from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.forecast import Forecast, quietly
 from safe_tuner.twins.learned.held_action import HELD, at_its_steps
-from safe_tuner.twins.learned.mix_ups import check_setpoints
+from safe_tuner.twins.learned.mix_ups import check_columns
 from safe_tuner.twins.learned.pid.unknown_gains import gains_in
 from safe_tuner.twins.learned.reading import columns_of, read_log
 from safe_tuner.twins.learned.scoring import Batch
@@ -134,7 +134,7 @@ class LearnedTwin:
         declaration, columns = self._declaration, columns_of(log)
         signals = [name for name in declaration.read(columns) if name.partition("[")[0] != "action"]
         episode, notes = read_log(columns, declaration.actions, signals, declaration.angles)
-        check_setpoints(episode, declaration.angles)
+        check_columns(episode, declaration.angles)
         actions, ranges = len(episode.actions), len(declaration.action_range)
         if ranges not in (1, actions):
             raise InputError(f"the log has {actions} actions, and action_range has {ranges}")
@@ -263,7 +263,9 @@ class LearnedTwin:
             with quietly():
                 fitting = Fitting(self._declaration, trials, count, seed)
             return Forecast(fitting.declined, fitting, self._declaration.test)
-        except (Declined, NotIdentifiable) as reason:
+        except Declined as reason:
+            return Forecast({"*": str(reason)}, found_misnoted=reason.misnoted)
+        except NotIdentifiable as reason:
             return Forecast({"*": str(reason)})
         except np.linalg.LinAlgError:
             return Forecast({"*": "the logs show too little motion to learn the plant from"})

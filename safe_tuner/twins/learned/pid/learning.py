@@ -27,6 +27,7 @@ _MOST_LOGS = 4  # in a fit
 _WORTH_A_REFIT, _WORTH_A_LAG = 3, 30  # times the misfit that is worth the first fit
 _FOR_DECLARED_UNITS = 3.0  # times the misfit that a rough law in other units leaves
 _ROUGH_PART = 0.005  # of the action's spread
+_AT_THE_LIMIT = 0.99  # of the slew limit
 _FEWEST_BLOCKS = 12  # of a log, for its seven weights
 _UNITS = (*units.FORM, "time_unit", "factors", "scale", "integration")
 _WEIGHTS = ("setpoint_weight", "derivative_weight")
@@ -56,8 +57,21 @@ def learned(
         if _explains_more(theirs, allowance * excesses):
             best, excesses = other, theirs
 
+    slew = _slew_limit(runs) if variants.options_of(law).slew_limit == np.inf else None
+
+    def slewing(other: Law) -> Law:
+        return variants.under(other, replace(variants.options_of(other), slew_limit=slew))
+
+    if slew:
+        consider(slewing(law))
     if (excesses[chosen] > 1).any():
         consider(_fitted(law, [runs[index] for index in chosen], inputs))
+    if slew and (excesses > 1).any():
+        consider(slewing(best[0]))
+    if slew and (excesses[chosen] > 1).any():
+        consider(_fitted(slewing(law), [runs[index] for index in chosen], inputs))
+    if slew and variants.options_of(best[0]).slew_limit == slew:
+        law = slewing(law)
     # With free gains, a smoothing of the action passes for other units or for P on the measurement.
     changes = variants.options_of(best[0]).besides(variants.options_of(law))
     doubts_units = bool(changes.keys() & set(_UNITS)) and (excesses[chosen] > _WORTH_A_REFIT).all()
@@ -100,6 +114,14 @@ def typed_in(law: Law, run: Run, inputs: Collection[str]) -> Typed | None:
         acting = acting * shows
     gains = units.typed_gains(variants.options_of(law), acting, law.loop.dt)
     return Typed(gains, found.misfit, doubts)
+
+
+def _slew_limit(runs: Sequence[Run]) -> float | None:
+    """The action's greatest rate, if it keeps to just that for three rows on end."""
+    rates = [np.diff(run.logged.actions[0]) / run.logged.dt for run in runs]
+    most = max(float(np.abs(each).max()) for each in rates)
+    ramps = (np.abs(np.convolve(each, np.ones(3) / 3, "valid")).max() for each in rates)
+    return float(f"{most:.4g}") if max(ramps) > _AT_THE_LIMIT * most else None
 
 
 def _in_its_best_variant(
@@ -306,6 +328,8 @@ def _scales(law: Law, run: Run) -> Scales:
     actions = law.clipped(run.logged.actions)
     reach = 0.005 * np.ptp(actions)
     usable = (mismatch.free(law, actions - reach) & mismatch.free(law, actions + reach))[0]
+    most = variants.options_of(law).slew_limit * run.logged.dt
+    usable[1:] &= np.abs(np.diff(actions[0])) < _AT_THE_LIMIT * most
     if run.logged.mended is not None:
         usable &= ~run.logged.mended
     spread = float(actions.std())

@@ -39,6 +39,7 @@ _WORDS = {
     "integral_zone": "it integrates only while the error is within {:.3g}",
     "bias": "the action has a bias of {:.3g}, apart from the integral",
     "dead_band": "an error within {:.3g} counts as 0",
+    "slew_limit": "the action changes by at most {:.3g} in a second",
     "factors": "P, I and D act {0[0]:.3g}, {0[1]:.3g} and {0[2]:.3g} times as typed",
 }
 
