@@ -71,7 +71,8 @@ class PID(NamedGains):
             it is reset, and the action goes to the end of its range.
         dead_band: An error of at most this size counts as 0 for P and I.
         wrap: The size of one turn, such as 360, if the error goes the short way round.
-        slew_limit: The most by which the action changes in a second. The integral is not told.
+        slew_limit: The most by which the action changes in a second. Only the "velocity" kind of
+            anti-windup takes what that cuts off out of the integral.
 
     >>> PID(signal=0, setpoint=1.0, fixed={"kd": 0}).parameters
     ('kp', 'ki')

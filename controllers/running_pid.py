@@ -58,6 +58,7 @@ class RunningPID:
         ]
         self._largest_change = options.slew_limit * loop.dt
         self._slews, self._action = _is_a_bound(options.slew_limit), 0.0
+        self._is_velocity = _or_none(options.anti_windup == "velocity")
         self._weighted = _or_none(self._kp * (options.setpoint_weight - 1))
         self._c, self._dead_band = _or_none(options.derivative_weight), _or_none(options.dead_band)
         origin = options.operating_point
@@ -96,8 +97,10 @@ class RunningPID:
             resting = _clip(self._at_rest(before[1], fed), self._low, self._high)
             of_action.value = self._action = _either(self._options.initial_step, resting, action)
         if self._slews:
-            most = self._largest_change
-            action = _clip(action, self._action - most, self._action + most)
+            most, wanted = self._largest_change, action
+            action = _clip(wanted, self._action - most, self._action + most)
+            if self._is_velocity is not None:
+                self._integral.value = self._integral.value + self._is_velocity * (action - wanted)
         self._action = action
         return of_action(action)
 

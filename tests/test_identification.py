@@ -157,8 +157,7 @@ def test_a_start_and_its_disturbance_repeat_the_log_on_every_draw(name):
     assert np.abs(outputs[0, :, 0] - log.outputs).max() < 1e-5
 
 
-@pytest.mark.parametrize("count", [3, 5])
-def test_a_narrow_backlash_in_closed_loop_is_not_taken_for_a_curve_or_slow_poles(count):
+def with_play(width, count):
     b, a = sampled((1.2,), (1.44, 3, 1), 0.4)
 
     def log(seed, kp, ki):
@@ -167,14 +166,24 @@ def test_a_narrow_backlash_in_closed_loop_is_not_taken_for_a_curve_or_slow_poles
             error = 10 * (row >= 20) - level - noise
             integral += ki * error
             rows.append((level + noise, action := kp * error + integral))
-            place = np.median([place, action - 0.5, action + 0.5])
+            place = np.median([place, action - width / 2, action + width / 2])
             (level,), state = lfilter(np.append(b[1:], 0), a, [place], zi=state)
         output, action = np.array(rows).T
         return Recording(DT, output[None], action[None], [20 * DT])
 
     ran = [(0.4, 0.015), (0.4, 0.017), (0.92, 0.035), (1.34, 0.038), (1.52, 0.042)][:count]
-    plant = described([log(seed, *gains) for seed, gains in enumerate(ran)])
-    assert plant.backlash == pytest.approx({"u": 1.0}, rel=0.1)
+    return described([log(seed, *gains) for seed, gains in enumerate(ran)])
+
+
+def test_backlash_of_half_the_actions_move_is_found():
+    plant = with_play(5.0, 4)
+    assert plant.backlash == pytest.approx({"u": 5.0}, rel=0.1) and holds(plant.gain, 1.2)
+
+
+@pytest.mark.parametrize(("width", "count"), [(1.0, 3), (1.0, 5), (3.0, 4)])
+def test_backlash_in_closed_loop_is_not_taken_for_a_curve_or_slow_poles(width, count):
+    plant = with_play(width, count)
+    assert plant.backlash == pytest.approx({"u": width}, rel=0.1)
     assert plant.gain.mean == pytest.approx(1.2, rel=0.05) and not plant.curves
 
 

@@ -61,6 +61,13 @@ def test_a_slew_limit_drags_the_action_behind_that_of_the_plain_law(initial_step
     assert limited == pytest.approx(expected[1:]) and np.abs(limited - wanted).max() > 10
 
 
+def test_the_velocity_form_forgets_what_the_slew_limit_cuts_off():
+    wanted = actions(PID("y", "r"), (3, 0.5, 0))
+    steps = np.clip(np.diff(wanted), -5 * DT, 5 * DT)
+    limited = actions(PID("y", "r", slew_limit=5, anti_windup="velocity"), (3, 0.5, 0))
+    assert np.diff(limited) == pytest.approx(steps) and np.abs(limited - wanted).max() > 10
+
+
 @pytest.mark.parametrize(
     ("rule", "weights"), [("backward", [1]), ("forward", [0, 1]), ("trapezoid", [0.5, 0.5])]
 )

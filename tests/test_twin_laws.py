@@ -1,42 +1,26 @@
-"""What the logs show of a law. The machines run `Firmware`, which shares no code with `PID`."""
+"""What the logs show of a law."""
 
 import control
 import numpy as np
 import pytest
+from firmware_logs import (
+    ACTING,
+    DT,
+    METRICS,
+    PLANT,
+    ROWS,
+    Z,
+    plain_twin,
+    record,
+    small_study,
+    typed,
+)
 
-from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, StudyStopped, Tuner
+from safe_tuner import AtLeast, AtMost, InputError, SafetyWarning, Tuner
 from safe_tuner.controllers import PID, Cascade, MultiLoop
 from safe_tuner.experiments.benchmarks.firmware import Firmware, average, smoothing
-from safe_tuner.rollout import IAE, Overshoot
+from safe_tuner.rollout import IAE
 from safe_tuner.twins import LearnedTwin
-
-DT, ROWS = 0.5, 200
-METRICS = {"error": IAE("y", "r"), "overshoot": Overshoot("y", "r")}
-ACTING = {"kp": 0.8, "ki": 0.08, "kd": 0.8}
-Z = control.tf([1, 0], [1], DT)
-PLANT = 0.1 / (Z - 0.95) * 0.25 / (Z - 0.75) / Z
-
-
-def record(firmware, typed, held=1, slew=np.inf):
-    """`PLANT` at rest at 50, with an action of 20, and then a step of 10."""
-    act, level, push, rows = firmware.start(typed, held * DT, 50.0), 0.0, 0.0, [(0, 0, 20.0)]
-    for row, noise in enumerate(np.random.default_rng(0).normal(0, 0.01, ROWS * held).tolist()):
-        goal, reading = 50.0 + 10 * (row >= 20 * held), 50 + level + noise
-        last = rows[-1][2]
-        wanted = last if row % held else 20 + act(goal, reading)
-        rows.append((goal, reading, min(max(wanted, last - slew * DT), last + slew * DT)))
-        level, push = 0.95 * level + 0.1 * push, 0.75 * push + 0.25 * (rows[-2][2] - 20)
-    columns = dict(zip(("r", "y", "action"), np.array(rows[1:]).T, strict=True))
-    return columns | {"time": DT * np.arange(ROWS * held)}
-
-
-def typed(firmware, *factors):
-    pairs = zip(ACTING.items(), factors or (1, 1, 1), strict=True)
-    return firmware.typed({name: value * by for (name, value), by in pairs})
-
-
-def plain_twin(firmware, law=None):
-    return LearnedTwin(law or PID("y", "r"), METRICS, 20 + np.array(firmware.limits))
 
 
 def fitted(firmware, *more, law=None):
@@ -114,6 +98,26 @@ def test_a_slew_limit_is_found_and_predicts_other_gains(units, slew):
     truth, draws = twin.read(record(firmware, bold, slew=slew))[0], forecast.draws(bold)
     assert draws["overshoot"].mean() == pytest.approx(truth["overshoot"], abs=0.01)
     assert draws["phase_margin"].mean() == pytest.approx(true_phase_margin(firmware, bold), abs=2)
+
+
+def test_a_slew_limit_that_the_integral_tracks_is_found():
+    def log(gains):
+        rows = [(50.0, 50.0, 20.0)] * 4
+        for row in range(ROWS):
+            goal, (before, last, action) = 50.0 + 10 * (row >= 20), rows[-1]
+            reading = 50 + 0.95 * (last - 50) + 0.1 * (rows[-4][2] - 20)
+            error = goal - reading
+            change = gains["kp"] * (error - before + last) + gains["ki"] * DT * error
+            rows.append((goal, reading, action + np.clip(change, -0.6, 0.6)))
+        columns = dict(zip(("r", "y", "action"), np.array(rows[4:]).T, strict=True))
+        return columns | {"time": DT * np.arange(ROWS)}
+
+    twin = plain_twin(Firmware(), PID("y", "r", {"kd": 0}))
+    ran, bold = {"kp": 0.8, "ki": 0.15}, {"kp": 1.0, "ki": 0.3}
+    forecast = twin.fit([(1, ran, {}, "safe", twin.read(log(ran))[1])])
+    assert {"slew_limit=1.2", 'anti_windup="velocity"'} <= forecast.plant().law.keys()
+    truth = twin.read(log(bold))[0]["overshoot"]
+    assert forecast.draws(bold)["overshoot"].mean() == pytest.approx(truth, abs=0.02)
 
 
 def test_the_ramp_of_an_integral_is_no_slew_limit():
@@ -201,100 +205,15 @@ def test_recordings_that_begin_with_p_alone_and_mistyped_gains_show_the_whole_la
     assert forecast.draws(bold)["phase_margin"].mean() == pytest.approx(truth, abs=1)
 
 
-def small_study(twin, start):
-    limits = {"overshoot": AtMost(0.5)}
-    ranges = dict.fromkeys(start, (0, 10))
-    return Tuner(ranges, start, minimize="error", constraints=limits, twin=twin)
-
-
-def test_an_action_in_whole_numbers_is_no_bump_test_and_a_staircase_is():
+def test_a_staircase_is_a_bump_test():
     gains = {"kp": 0.3, "ki": 0.03, "kd": 0.0}
     twin, log = plain_twin(Firmware()), record(Firmware(), gains)
-    rounded = log | {"action": log["action"].round()}
-    assert np.count_nonzero(np.diff(rounded["action"])) < ROWS / 10
-    assert not twin.fit([(1, gains, {}, "safe", twin.read(rounded)[1])]).manual
-
     stairs = 20.0 + np.repeat([0, 1, 2, 1, 0], ROWS // 5)
     answer = 50 + control.forced_response(PLANT, U=stairs - 20).outputs
     tuner = small_study(twin, gains)
     with pytest.warns(SafetyWarning, match="trial 1 moves only in a few steps"):
         tuner.tell(tuner.ask(), log=log | {"action": stairs, "y": answer})
         tuner.ask()
-
-
-def test_a_tenfold_typo_in_the_only_log_is_warned_of():
-    typo = ACTING | {"ki": 0.8}
-    tuner = small_study(plain_twin(Firmware()), typo)
-    with pytest.warns(SafetyWarning, match="I acts 0.1 times as strongly as noted.*noted wrongly"):
-        tuner.add(typo, log=record(Firmware(), ACTING))
-        tuner.ask()
-
-
-OTHER = {"kp": 1.0, "ki": 0.09, "kd": 0.7}
-TYPO, SWAPPED = ACTING | {"ki": 0.8}, ACTING | {"kp": 0.08, "ki": 0.8}
-
-
-@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
-@pytest.mark.parametrize(
-    ("start", "others"), [(SWAPPED, []), (TYPO, [OTHER]), (TYPO, [OTHER, OTHER | {"kp": 0.6}])]
-)
-def test_a_start_that_its_log_belies_is_never_handed_out(start, others):
-    tuner = small_study(plain_twin(Firmware()), start)
-    tuner.add(start, log=record(Firmware(), ACTING))
-    for gains in others:
-        tuner.add(gains, log=record(Firmware(), gains))
-    for call in (tuner.ask, tuner.best, tuner.safe_params):
-        with pytest.raises(StudyStopped, match="may never have run.*that of ki=0.08.*restart"):
-            call()
-    assert not tuner.is_safe(start)
-
-    tuner.amend(start=OTHER)
-    assert not tuner.is_safe(start) and tuner.ask().params["ki"] < 0.2
-    assert tuner.safe_params()["ki"] < 0.2
-
-
-@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
-def test_a_start_with_one_wrong_file_goes_on_once_that_is_withdrawn_or_another_is_right():
-    tuner = small_study(plain_twin(Firmware()), ACTING)
-    tuner.add(ACTING, log=record(Firmware(), ACTING | {"ki": 0.02}))
-    tuner.add(OTHER, log=record(Firmware(), OTHER))
-    with pytest.raises(StudyStopped, match="withdraw trial 1"):
-        tuner.ask()
-    right = tuner.add(ACTING, log=record(Firmware(), ACTING))
-    assert tuner.is_safe(ACTING)
-    tuner.withdraw(right)
-    tuner.withdraw(1)
-    assert tuner.ask().params == ACTING
-
-
-@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
-def test_a_start_is_not_blamed_for_a_law_that_explains_no_log():
-    twin = LearnedTwin(lambda s, p: 3 * p["kp"] * (s["r"] - s["y"]), METRICS)
-    tuner = small_study(twin, {"kp": 0.8})
-    for kp in (0.8, 1.0):
-        tuner.add({"kp": kp}, log=record(Firmware(), {"kp": kp, "ki": 0.0}))
-    assert "The action is that of kp=" in tuner.ask().why
-
-
-def test_a_mistyped_trial_is_not_the_best_while_the_twin_stands_down():
-    tuner = small_study(plain_twin(Firmware()), ACTING)
-    tuner.amend(constraints={"phase_margin": AtLeast(40)})
-    tuner.add(ACTING, log=record(Firmware(), ACTING))
-    tuner.add(OTHER | {"ki": 0.9}, log=record(Firmware(), OTHER))
-    with pytest.warns(SafetyWarning) as caught:
-        assert tuner.best().params == ACTING
-    assert sum("not of ki=0.9" in str(each.message) for each in caught) == 1
-    with pytest.warns(SafetyWarning):
-        assert not tuner.is_safe(OTHER | {"ki": 0.9}) and tuner.safe_params() == ACTING
-
-
-def test_gains_that_may_be_a_typo_are_no_fallback():
-    tuner = small_study(plain_twin(Firmware()), ACTING)
-    tuner.add(OTHER | {"ki": 0.9}, log=record(Firmware(), OTHER))
-    assert tuner.safe_params() == ACTING
-    with pytest.warns(SafetyWarning) as caught:
-        tuner.best()
-    assert any("the best gains may be mistyped" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("period", [None, 3 * DT])
@@ -313,6 +232,21 @@ def test_a_test_signal_with_a_rhythm_keeps_all_its_rows():
     log = record(Firmware(), ACTING)
     log["action"] = np.random.default_rng(0).choice([20.0, 25.0], ROWS // 4).repeat(4)
     assert len(plain_twin(Firmware()).read(log)[1]["time"]) == ROWS
+
+
+def test_a_ramp_in_whole_numbers_keeps_all_its_rows():
+    log = record(Firmware(), ACTING, ramp=150)
+    log["action"] = np.round(20 + np.arange(ROWS) / 4)
+    assert len(plain_twin(Firmware()).read(log)[1]["time"]) == ROWS
+
+
+@pytest.mark.parametrize("level", [0.0, 0.2, 0.4, 0.6, 0.8])
+def test_an_action_in_whole_numbers_is_no_bump_test_at_any_level(level):
+    gains = {"kp": 0.3, "ki": 0.03, "kd": 0.0}
+    twin, log = plain_twin(Firmware()), record(Firmware(), gains)
+    log["action"] = np.round(log["action"] + level)
+    assert np.count_nonzero(np.diff(log["action"])) < ROWS / 10
+    assert not twin.fit([(1, gains, {}, "safe", twin.read(log)[1])]).manual
 
 
 def test_unknown_gains_are_read_in_the_declared_form():
@@ -366,73 +300,6 @@ def test_p_on_the_measurement_is_found_when_the_integral_meets_its_clamp():
     twin = plain_twin(firmware)
     forecast = twin.fit([(1, ACTING, {}, "safe", twin.read(record(firmware, ACTING))[1])])
     assert {"setpoint_weight=0.0", 'anti_windup="clamp"'} <= forecast.plant().law.keys()
-
-
-@pytest.mark.parametrize("rows", [slice(None), slice(20, None), slice(20), slice(None, None, 4)])
-@pytest.mark.parametrize("digits", [2, 6])
-def test_a_setpoint_and_a_measurement_that_are_swapped_are_refused(rows, digits):
-    log = {name: v[rows].round(digits) for name, v in record(Firmware(), ACTING).items()}
-    twin = LearnedTwin(PID("y", "r"), {"error": IAE("y", "r")})
-    assert twin.read(log)[0]["error"] > 0
-    with pytest.raises(InputError, match="two columns swapped"):
-        twin.read(log | {"r": log["y"], "y": log["r"]})
-
-
-@pytest.mark.parametrize("column", ["r", "y"])
-@pytest.mark.parametrize("unit", [1, 2])  # With 2 the plant's gain is 1: all three end alike.
-@pytest.mark.parametrize("firmware", [Firmware(), Firmware(weights=(1, 1), limits=(-9, 9))])
-def test_an_action_that_is_swapped_with_a_signal_is_refused(column, unit, firmware):
-    log, twin = record(firmware, ACTING), plain_twin(Firmware())
-    log["action"] = unit * (log["action"] - 20) + (50 if unit == 2 else 20)
-    assert twin.read(log)[0]["error"] > 0
-    with pytest.raises(InputError, match=f"columns of the action and of '{column}' swapped"):
-        twin.read(log | {"action": log[column], column: log["action"]})
-
-
-def test_a_bump_test_whose_setpoint_tracks_the_measurement_is_no_swap():
-    action = 20.0 + 5 * (np.arange(ROWS) >= 20)
-    answer = 20 + control.forced_response(PLANT / 2, U=action - 20).outputs
-    log = {"time": DT * np.arange(ROWS), "r": answer, "y": answer, "action": action}
-    assert LearnedTwin(PID("y", "r"), {"error": IAE("y", "r")}).read(log)[0]["error"] == 0
-
-
-@pytest.mark.parametrize("goal", [np.linspace(0, 3, ROWS), np.sin(np.arange(ROWS) / 9)])
-@pytest.mark.parametrize("follows", [0, 1])
-def test_a_coarse_or_stuck_machine_under_a_moving_setpoint_is_no_swap(goal, follows):
-    log = {"time": np.arange(ROWS), "r": goal, "y": np.round(follows * goal)}
-    assert LearnedTwin(PID("y", "r"), {"error": IAE("y", "r")}).read(log)[0]["error"] > 0
-
-
-def test_columns_and_gains_in_each_others_place_are_named():
-    twin, log = plain_twin(Firmware()), record(Firmware(), ACTING)
-
-    def fit(gains, action):
-        return twin.fit([(1, gains, {}, "safe", twin.read(log | {"action": action})[1])])
-
-    assert "equals the column 'y'" in fit(ACTING, log["y"]).declined["*"]
-    assert "equals 'r' less 'y'" in fit(ACTING, log["r"] - log["y"]).declined["*"]
-    assert "equals the column 'r'" in fit(ACTING, log["r"]).remarks[0]
-    assert "shows no integral" in fit(ACTING, 0.8 * (log["r"] - log["y"])).declined["*"]
-    swapped = ACTING | {"kp": 0.08, "ki": 0.8}
-    reason = fit(swapped, log["action"]).declined["*"]
-    assert "that of ki=0.08, kp=0.8, not of" in reason and "withdraw that trial" in reason
-    log = record(Firmware(), unit := {"kp": 1.0, "ki": 0.0, "kd": 0.0})
-    assert "*" not in fit(unit, log["action"] - 20).declined
-
-
-def test_minutes_that_look_like_a_swap_are_taken_for_minutes():
-    firmware = Firmware((1, 1 / 60, 60))
-    twin, gains = plain_twin(firmware), {"kp": 0.8, "ki": 1.2, "kd": 0.02}
-    forecast = twin.fit([(1, gains, {}, "safe", twin.read(record(firmware, gains))[1])])
-    assert 'time_unit="minute"' in forecast.plant().law
-
-
-def test_factors_that_look_like_a_swap_in_one_log_are_settled_by_the_next():
-    firmware, twin = Firmware((0.1, 10, 1)), plain_twin(Firmware())
-    ran = [{"kp": 0.1, "ki": 0.01, "kd": 0.8}, {"kp": 4.0, "ki": 0.005, "kd": 0.8}]
-    logs = [(n, g, {}, "safe", twin.read(record(firmware, g))[1]) for n, g in enumerate(ran, 1)]
-    assert "swapped" in twin.fit(logs[:1]).declined["*"]
-    assert not twin.fit(logs).plant().left_out
 
 
 class Velocity:

@@ -179,7 +179,7 @@ class Advisor:
                 self.unchecked,
                 doubt,
                 logs.left_out if logs else {},
-                logs.unconfirmed if logs else {},
+                self.guidance.unconfirmed if self.guidance else {},
             )
         return self._recommended[key]
 

@@ -28,6 +28,7 @@ class Consultation:
         forecasts: By twin.
         logs: That of the learned twin, if there is one.
         reruns: Its own.
+        unconfirmed: Trial -> how its gains act otherwise than declared, while that may be a typo.
         evidence: With each reading carried to the reference test, and without the trials whose
             logs are no record of their gains.
     """
@@ -45,13 +46,20 @@ class Consultation:
             for trial in situation.trials
             if trial.number in self.reruns
         }
+        self.unconfirmed, logs = self._unconfirmed(), self.logs
         # Gains that were asked for were typed in as they stand, and can be again.
-        added = {trial.number for trial in situation.trials if trial.reason == "added"}
-        found = self.logs.misnoted.items() if self.logs else ()
-        misnoted = {number: words for number, words in found if number in added}
+        added = (trial.number for trial in situation.trials if trial.reason == "added")
+        misnoted = {n: logs.left_out[n] for n in added if logs and n in logs.misnoted}
         self.evidence = told
         if without or compared or misnoted:
             self.evidence = Evidence(definition, told.as_told, compared, without, misnoted)
+
+    def _unconfirmed(self) -> dict[int, str]:
+        """Other units take a trial that was asked for, or the start's log and one more."""
+        found, situation = dict(self.logs.acting_otherwise if self.logs else {}), self.situation
+        trials = [trial for trial in situation.trials if trial.number in found]
+        starts = {situation.definition.is_start(t.params, situation.context) for t in trials}
+        return {} if len(starts) > 1 or any(t.reason != "added" for t in trials) else found
 
     def _says_nothing(self, trial: Trial) -> bool:
         """Bad news is kept, and so is a trial that was asked for: it would be asked for again."""

@@ -26,6 +26,7 @@ class Guidance:
     def __init__(self, scalar: Models, consultation: Consultation) -> None:
         self._scalar, definition = scalar, scalar.evidence.definition
         self.situation, self.logs = consultation.situation, consultation.logs
+        self.unconfirmed = consultation.unconfirmed
         trials, context, self._reruns = scalar.trials, self.situation.context, consultation.reruns
         self._rows = [row for row, t in enumerate(trials) if definition.same(context, t.context)]
         # A twin is asked only about gains in the box, though it learns from every log.
@@ -148,7 +149,7 @@ class Guidance:
     @property
     def is_proven_by_old_recordings(self) -> bool:
         has_a_base = any(self._scalar.evidence.kept_limits[row] for row in self._rows)
-        return bool(self._held_out) and has_a_base and self.knows_the_plant
+        return bool(self._held_out and has_a_base and self.knows_the_plant and not self.unconfirmed)
 
     @property
     def knows_the_plant(self) -> bool:

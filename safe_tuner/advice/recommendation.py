@@ -21,8 +21,7 @@ _CLEARLY_BETTER = 0.1
 class Recommendation:
     """For one context. Whoever hands its gains on must hand on their `caveats` too.
 
-    A trial in `odd_logs` may not have run the gains that it is recorded with. Nor may one in
-    `unconfirmed`, unless they were asked for.
+    A trial in `odd_logs` or `unconfirmed` may not have run the gains that it is recorded with.
 
     Attributes:
         stopped: Why the study has stopped, if it has.
@@ -42,9 +41,7 @@ class Recommendation:
         self._safe_set, self._context, self._predict = safe_set, context, predict
         self._evidence, self._definition = safe_set.models.evidence, safe_set.definition
         self._unchecked, self.doubt, self._odd_logs = unchecked, doubt, odd_logs
-        added = {trial.number for trial in self._evidence.trials if trial.reason == "added"}
-        asked = any(number not in added for number in unconfirmed)
-        self._unconfirmed = {} if asked else unconfirmed
+        self._unconfirmed = unconfirmed
         self.stopped = health.stop_reason(self._evidence, context)
         here = (t for t in self._evidence.trials if self._definition.same(context, t.context))
         self._mishaps = [trial for trial in here if trial.status != "safe"]
@@ -80,7 +77,8 @@ class Recommendation:
         ):
             raise StudyStopped(f"no gains are known to be safe: {self.stopped}")
         sound = [start for start in starts if not self._breaks_a_margin(start)]
-        first = [] if sound else [dict(trial.params) for trial in self._eligible[:1]]
+        ran = [] if sound else [t for t in self._eligible if t.number not in self._unconfirmed]
+        first = [dict(trial.params) for trial in ran[:1]]
         found = sound + first + [start for start in starts if start not in sound + first]
         if not found:
             raise self._nothing_certified()

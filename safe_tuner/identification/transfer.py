@@ -33,7 +33,7 @@ _NOT_AT_REST, _CURVED = 3.0, 4.0
 _NOT_SHOWN_AT_REST = 1.0  # in place of the first, if the outputs move at once: Akaike's price
 _AT_ONCE = 0.2  # in units of one over the logs' pace
 _LEAST_BEND = 0.15  # between the logarithms of a curve's slopes
-_WIDTHS = np.geomspace(0.008, 0.25, 5)  # of backlash, as shares of the range of its input
+_WIDTHS = np.geomspace(0.008, 0.33, 6)  # of backlash, as shares of the range of its input
 _NEARBY = np.array([0.6, 0.77, 1, 1.3, 1.67])  # times the best so far
 _HINT = 4.0  # in the cost, two standard deviations: worth a search of its own
 _LESS_LEFT = 0.8  # of the misfit, for a curve or backlash to be kept
@@ -412,8 +412,6 @@ class TransferFit:
             return its_misfit < _LESS_LEFT * misfit and surprise - its_surprise > _CURVED * PIECES
 
         for index, span in enumerate(self._problem.spectra.input_scales.tolist()):
-            if left_by(self)[0] < _SLIGHT_MISFIT:
-                break
             width, other = self._with_backlash(index, span * _WIDTHS)
             if other._best.cost < self._best.cost:
                 for factors in (_NEARBY, _NEARBY**0.25):

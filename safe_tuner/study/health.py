@@ -50,8 +50,8 @@ def belied_start(evidence: Evidence) -> str | None:
         if start in evidence.definition.starts:
             return (
                 f"the start ({describe(start)}) may never have run: {evidence.misnoted[number]} "
-                "If the start is mistyped, restart the study from the right gains, and add the "
-                f"logs again. If it is right, withdraw trial {number} and go on"
+                "If the start is mistyped, begin a new study from the right gains, with these "
+                f"logs. If it is right, withdraw trial {number} and go on"
             )
     return None
 

@@ -107,13 +107,13 @@ class LogForecast(ABC):
 
     @property
     @abstractmethod
-    def misnoted(self) -> Mapping[int, str]:
+    def misnoted(self) -> Collection[int]:
         """Those of `left_out` whose action is that of other gains than the noted ones."""
 
     @property
     @abstractmethod
-    def unconfirmed(self) -> Mapping[int, str]:
-        """Trial -> how its gains act otherwise than declared, while that could be a typo too."""
+    def acting_otherwise(self) -> Mapping[int, str]:
+        """Trial -> how its gains act otherwise than declared, by other units or by a typo."""
 
     @property
     @abstractmethod

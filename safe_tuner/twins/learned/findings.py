@@ -10,6 +10,7 @@ from safe_tuner.twins.learned.held_action import HELD
 from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.law_check import Checked
 from safe_tuner.twins.learned.pid import words
+from safe_tuner.twins.learned.selection import Params
 
 _WORTH_A_WARNING = 0.1  # of the action's spread
 _CLEARLY_OTHER = np.log(1.25)  # in kp or ki
@@ -62,7 +63,7 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
     """The findings that a user must not miss."""
     found = []
     pids = declared.controller, checked.law.controller
-    factors = _other_factors(declared, checked)
+    factors = _other_factors(declared, checked.law, checked.runs[0].record.params)
     if isinstance(pids[0], PID) and isinstance(pids[1], PID) and factors:
         units = words.findings(pids[0], pids[1], words.UNITS)
         found.append(
@@ -86,19 +87,16 @@ def remarks(declared: Law, checked: Checked) -> list[str]:
     return found
 
 
-def unconfirmed(declared: Law, checked: Checked) -> dict[int, str]:
-    """While all logs ran the same gains, other units and a typo look alike."""
-    records = [run.record for run in checked.runs if not run.trouble]
-    factors = _other_factors(declared, checked)
-    if not factors or any(record.params != records[0].params for record in records):
-        return {}
-    return {record.number: f"in its log {factors} as strongly as noted" for record in records}
+def acting_otherwise(declared: Law, checked: Checked) -> dict[int, str]:
+    """Other units, and a typo in every note, look alike in the logs."""
+    lawful = (run.record for run in checked.runs if not run.trouble)
+    factors = {r.number: _other_factors(declared, checked.law, r.params) for r in lawful}
+    return {n: f"in its log {words} as strongly as noted" for n, words in factors.items() if words}
 
 
-def _other_factors(declared: Law, checked: Checked) -> str:
+def _other_factors(declared: Law, shown: Law, params: Params) -> str:
     """Empty unless the proportional or the integral term acts clearly otherwise than declared."""
-    params = checked.runs[0].record.params
-    said, found = (np.array(law.acting(params)[:2]) for law in (declared, checked.law))
+    said, found = (np.array(law.acting(params)[:2]) for law in (declared, shown))
     with np.errstate(all="ignore"):
         factors = found / said
         differ = ~(np.abs(np.log(factors)) < _CLEARLY_OTHER) & (found != said)

@@ -59,7 +59,7 @@ class Fitting:
         self._declared, self._checked, self._read = found_law(declaration, pairs, self._given)
         self._law, runs = self._checked.law, self._checked.runs
         self.trials = _by_trial(runs)
-        self.misnoted = {run.record.number: run.trouble for run in runs if run.blame == "gains"}
+        self.misnoted = {run.record.number for run in runs if run.blame == "gains"}
         self.left_out = self._unexplained()
 
         self.gauges, self.declined, needed = self._gauges(logs)
@@ -124,9 +124,9 @@ class Fitting:
         return findings.remarks(self._declared, self._checked)
 
     @property
-    def unconfirmed(self) -> dict[int, str]:
+    def acting_otherwise(self) -> dict[int, str]:
         """See `LogForecast`."""
-        return findings.unconfirmed(self._declared, self._checked)
+        return findings.acting_otherwise(self._declared, self._checked)
 
     def to_simulate(self, plants: Plants) -> Plants:
         """Identified draws, with the doubt about the law as well."""
@@ -183,9 +183,12 @@ class Fitting:
         closed = [trial[0].record.number for trial in self.trials if not trial[0].manual]
         failing = [number for number in closed if number in troubles]
         if failing and 2 * len(failing) >= len(closed):
+            # A law that explains no log at all says nothing against them.
+            odd = failing if len(failing) < len(closed) else list(self.misnoted)
             raise Declined(
                 f"{troubles[failing[0]]} If its gains or its file were wrong, withdraw that trial; "
                 "and if those gains are the start, do not run them, but restart from others.",
+                {number: troubles[number] for number in odd},
                 self.misnoted,
             )
         return troubles

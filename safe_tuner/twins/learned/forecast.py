@@ -53,7 +53,8 @@ class Forecast(LogForecast):
         test: The number of the trial that gives the reference test; by default the first.
         magnitudes: The metrics that are never negative.
         limits: Metric -> its one-sided limits.
-        found_misnoted: `misnoted`, if there is no model.
+        odd_logs: `left_out`, if there is no model.
+        odd_gains: `misnoted`, likewise.
     """
 
     declined: dict[str, str]
@@ -61,7 +62,8 @@ class Forecast(LogForecast):
     test: int | None = None
     magnitudes: Collection[str] = ()
     limits: Mapping[str, Sequence[Limit]] = field(default_factory=dict, repr=False)
-    found_misnoted: Mapping[int, str] = field(default_factory=dict, repr=False)
+    odd_logs: Mapping[int, str] = field(default_factory=dict, repr=False)
+    odd_gains: Collection[int] = field(default=(), repr=False)
 
     @property
     def metrics(self) -> tuple[str, ...]:
@@ -98,17 +100,17 @@ class Forecast(LogForecast):
     @property
     def left_out(self) -> Mapping[int, str]:
         """Trial -> why its log is no record of its gains on this machine."""
-        return self.fitting.left_out if self.fitting else self.misnoted
+        return self.fitting.left_out if self.fitting else self.odd_logs
 
     @property
-    def misnoted(self) -> Mapping[int, str]:
+    def misnoted(self) -> Collection[int]:
         """See `LogForecast`."""
-        return self.fitting.misnoted if self.fitting else self.found_misnoted
+        return self.fitting.misnoted if self.fitting else self.odd_gains
 
     @property
-    def unconfirmed(self) -> Mapping[int, str]:
+    def acting_otherwise(self) -> Mapping[int, str]:
         """See `LogForecast`."""
-        return self.fitting.unconfirmed if self.fitting else {}
+        return self.fitting.acting_otherwise if self.fitting else {}
 
     @property
     def manual(self) -> Collection[int]:

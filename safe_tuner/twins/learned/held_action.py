@@ -44,6 +44,9 @@ def _spacing(actions: Array, changes: Array) -> float:
     """The rows in a step, or 1 unless most changes follow each other at the shortest distance."""
     if len(changes) < FEWEST_ROWS or len(np.unique(actions)) < _FEWEST_LEVELS:
         return 1.0
+    digit = np.diff(np.unique(actions)).min()
+    if np.median(np.abs(np.diff(actions)).max(axis=0)[changes - 1]) < 1.5 * digit:
+        return 1.0  # A ramp that is rounded has a rhythm too.
     gaps = np.diff(changes)
     shortest = np.quantile(gaps, 0.02, method="lower")
     single = gaps[gaps <= shortest + 1]

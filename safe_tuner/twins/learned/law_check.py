@@ -15,6 +15,7 @@ from safe_tuner.twins.learned.law import Law
 from safe_tuner.twins.learned.mismatch import EXACT, ROUGH, Misfit
 from safe_tuner.twins.learned.offsets import Replay, replayed
 from safe_tuner.twins.learned.pid import learning, variants
+from safe_tuner.twins.learned.pid.words import UNITS
 from safe_tuner.twins.learned.step_timing import at_lead, with_steps_timed
 
 _BY_HAND = 0.9  # the share of rows in which a manual action stays as it is
@@ -55,6 +56,7 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
                 if is_all
                 else replayed(law, with_steps_timed(law, runs, inputs), inputs)
             )
+            law, replays = _in_declared_units_if_any_log_is(declared, law, replays, inputs)
 
     misfits = {i: mismatch.misfit(law, runs[i], replays[i].at_rows, inputs) for i in closed}
     usual = np.quantile([each.share for each in misfits.values()] or [0], 0.5, method="lower")
@@ -71,7 +73,7 @@ def checked_law(law: Law, runs: Sequence[Run], inputs: Collection[str], is_known
         runs = [replace(run, blame="") if run.blame == "gains" else run for run in runs]
     explained = [index for index in closed if not runs[index].trouble]
     is_open = type(pid) is PID and pid._integrates and pid._options.anti_windup is None
-    if is_open and law.bounded and not is_known:
+    if is_open and not is_known and (law.bounded or variants.slews(variants.options_of(law))):
         shown = [replays[index] for index in explained]
         kinds = variants.possible_anti_windups(law, shown, inputs)
         law = replace(law, anti_windups=kinds) if len(kinds) > 1 else law
@@ -126,6 +128,27 @@ def _learned(
     return learning.learned(law, replays, inputs) if type(law.controller) is PID else (law, replays)
 
 
+def _in_declared_units_if_any_log_is(
+    declared: Law, law: Law, replays: list[Replay], inputs: Collection[str]
+) -> tuple[Law, list[Replay]]:
+    """No typo makes a log fit the declaration, so one such log outweighs any number of others."""
+    if type(law.controller) is not PID:
+        return law, replays
+    said, found = variants.options_of(declared), variants.options_of(law)
+    if not (units := {name: getattr(said, name) for name in found.besides(said).keys() & UNITS}):
+        return law, replays
+    failing = [i for i, each in enumerate(replays) if _judged(law, each, inputs).trouble]
+    if not failing:
+        return law, replays
+    other = variants.under(law, replace(found, **units))
+    theirs = replayed(other, [each.run for each in replays], inputs)
+    for each in (theirs[index] for index in failing):
+        is_close = mismatch.misfit(other, each.run, each.at_rows, inputs).is_tolerable
+        if (is_close or is_manual(each.run)) and not _judged(other, each, inputs).trouble:
+            return other, theirs
+    return law, replays
+
+
 def _doubts(
     law: Law, replay: Replay, misfit: Misfit, inputs: Collection[str]
 ) -> tuple[float, float]:
@@ -178,7 +201,8 @@ def _is_rounded_from(logged: Array, wanted: Array) -> bool:
     """An action in whole numbers moves as seldom as one that is set by hand."""
     for own, other in zip(logged, wanted, strict=True):
         digits = np.diff(np.unique(own))
-        if len(digits) < 2 or np.quantile(np.abs(own - other), 0.98) > 0.8 * digits.min():
+        # Whatever their level: the first integral is known to no more than a digit.
+        if len(digits) < 2 or np.ptp(np.quantile(own - other, [0.01, 0.99])) > 1.4 * digits.min():
             return False
     return True
 

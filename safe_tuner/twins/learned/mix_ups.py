@@ -26,10 +26,10 @@ def check_columns(episode: Episode, pairs: Sequence[Angle]) -> None:
         if not (isinstance(goal, str) and {signal, goal} <= episode.signals.keys()):
             continue
         measured, wanted = episode.signals[signal], episode.signals[goal]
-        if _follows(wanted, measured):
+        if _follows(wanted, measured) or _follows_a_ramp(wanted, measured):
             raise InputError(
-                f"the log's {signal!r} stands still or moves in steps, as a set-point does, and "
-                f"its {goal!r} follows like a measurement. Are the two columns swapped?"
+                f"the log's {signal!r} stands still or moves in steps or ramps, as a set-point "
+                f"does, and its {goal!r} follows like a measurement. Are the two columns swapped?"
             )
         for action in episode.actions if len(episode.actions) == 1 else ():
             if _is_the_setpoint(action, measured, wanted):
@@ -47,10 +47,13 @@ def check_columns(episode: Episode, pairs: Sequence[Angle]) -> None:
 
 
 def _is_the_setpoint(action: Array, measured: Array, wanted: Array) -> bool:
-    """In manual, a set-point stands still or is a copy of the measurement."""
+    """In manual, a set-point may move too, but not with the error."""
     never_rests = np.count_nonzero(np.diff(wanted)) >= _FEWEST_MOVES * len(holds_of(action))
     is_copy = rms(wanted - measured) <= _NEAR * measured.std()
-    return bool(never_rests and not is_copy and _settles_at(measured, action))
+    if not never_rests or is_copy or not _settles_at(measured, action):
+        return False
+    moves, errors = (np.diff(v) - np.diff(v).mean() for v in (wanted, action - measured))
+    return bool(abs(moves @ errors) > 0.5 * np.linalg.norm(moves) * np.linalg.norm(errors))
 
 
 def _is_the_measurement(action: Array, measured: Array, wanted: Array) -> bool:
@@ -90,6 +93,19 @@ def _follows(moving: Array, held: Array) -> bool:
         return bool(gaps[(begin + end) // 2 : end].mean() < 0.7 * gaps[begin])
     turns = np.diff(np.sign(changes[changes != 0])) != 0
     return len(holds) == 1 and bool(turns.mean() > 0.2)
+
+
+def _follows_a_ramp(moving: Array, ramped: Array) -> bool:
+    """Whether it trails a signal that stands quite still, but for stretches of an even pace."""
+    slopes = np.diff(ramped)
+    still = slopes == 0
+    ramps = [(begin, end) for begin, end in holds_of(still) if not still[begin]]
+    if not ramps or still.mean() < 0.3 or (np.diff(moving)[still] == 0).mean() > 0.5:
+        return False
+    begin, end = max(ramps, key=lambda rows: rows[1] - rows[0])
+    pace, gaps = slopes[begin:end].mean(), (ramped - moving)[:-1]
+    is_even = end - begin >= _FEWEST_MOVES and slopes[begin:end].std() < 2 * _NEAR * abs(pace)
+    return bool(is_even and (gaps[begin:end].mean() - np.median(gaps[still])) / pace > 1)
 
 
 def copied_action(law: Law, episode: Episode) -> str:

@@ -264,7 +264,7 @@ class LearnedTwin:
                 fitting = Fitting(self._declaration, trials, count, seed)
             return Forecast(fitting.declined, fitting, self._declaration.test)
         except Declined as reason:
-            return Forecast({"*": str(reason)}, found_misnoted=reason.misnoted)
+            return Forecast({"*": str(reason)}, odd_logs=reason.left_out, odd_gains=reason.misnoted)
         except NotIdentifiable as reason:
             return Forecast({"*": str(reason)})
         except np.linalg.LinAlgError:

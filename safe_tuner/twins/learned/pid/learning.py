@@ -57,7 +57,7 @@ def learned(
         if _explains_more(theirs, allowance * excesses):
             best, excesses = other, theirs
 
-    slew = _slew_limit(runs) if variants.options_of(law).slew_limit == np.inf else None
+    slew = None if variants.slews(variants.options_of(law)) else _slew_limit(runs)
 
     def slewing(other: Law) -> Law:
         return variants.under(other, replace(variants.options_of(other), slew_limit=slew))
@@ -117,10 +117,10 @@ def typed_in(law: Law, run: Run, inputs: Collection[str]) -> Typed | None:
 
 
 def _slew_limit(runs: Sequence[Run]) -> float | None:
-    """The action's greatest rate, if it keeps to just that for three rows on end."""
+    """The action's greatest rate, if it keeps to just that for two rows on end."""
     rates = [np.diff(run.logged.actions[0]) / run.logged.dt for run in runs]
     most = max(float(np.abs(each).max()) for each in rates)
-    ramps = (np.abs(np.convolve(each, np.ones(3) / 3, "valid")).max() for each in rates)
+    ramps = (np.abs(np.convolve(each, [0.5, 0.5], "valid")).max() for each in rates)
     return float(f"{most:.4g}") if max(ramps) > _AT_THE_LIMIT * most else None
 
 

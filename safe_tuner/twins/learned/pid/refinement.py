@@ -103,7 +103,8 @@ class Refinement:
         options = base.options
         saturates = any(offsets.meets_a_bound(self._law, r.logged.actions) for r in self._runs)
         kinds = variants.kinds_of_anti_windup(self._law, options)
-        kinds = kinds if saturates or options.setpoint_weight != 1 else kinds[:1]
+        if not (saturates or options.setpoint_weight != 1 or variants.slews(options)):
+            kinds = kinds[:1]
         base = replace(base, free=tuple(name for name in base.free if name != "tracking_time"))
         found = [base.changed(anti_windup=kind, tracking_time=0.0) for kind in kinds]
         if "back_calculation" in kinds[1:] or options.tracking_time:

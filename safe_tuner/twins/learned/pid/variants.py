@@ -63,10 +63,15 @@ def under_each(law: Law, options: Sequence[Options]) -> Law:
     return replace(law, controller=Variants(law.controller, options), is_bent=not is_straight)
 
 
+def slews(options: Options) -> bool:
+    return bool(options.slew_limit < np.inf)
+
+
 def kinds_of_anti_windup(law: Law, options: Options) -> list[str]:
     """Those that differ for this law, its own first."""
     if not law.bounded:
-        return [options.anti_windup]
+        differ = slews(options) and options.anti_windup != "velocity"
+        return [options.anti_windup] + ["velocity"] * differ
     own = options.anti_windup or "conditional"
     same = "clamp_with_p" if own != "clamp_with_p" else "clamp"
     others = (k for k in ANTI_WINDUPS if k != own and (k != same or options.setpoint_weight != 1))
@@ -77,7 +82,7 @@ def best_variant(law: Law, replays: Sequence[Replay], inputs: Collection[str]) -
     """In the choices that the logs of these closed loops can show, one group after the other."""
     telling = _most_telling(law, replays)
     runs, error = [each.run for each in telling], max(each.error for each in telling)
-    saturates = any(offsets.may_saturate(law, each) for each in telling)
+    saturates = slews(options_of(law)) or any(offsets.may_saturate(law, each) for each in telling)
     groups = (
         lambda o: _anti_windups(law, _weights(o, telling), saturates),
         lambda o: _beginnings(o, runs) if error > 5 * EXACT else [o],
@@ -99,7 +104,8 @@ def possible_anti_windups(
     options = options_of(law)
     kinds = [kind or "conditional" for kind in kinds_of_anti_windup(law, options)]
     kinds = [kind for kind in kinds if kind != "skip" or kind == kinds[0]]  # It is nearly "freeze".
-    shown = [e for e in replays if offsets.may_saturate(law, e) or options.setpoint_weight != 1]
+    may_show = options.setpoint_weight != 1 or slews(options)
+    shown = [each for each in replays if may_show or offsets.may_saturate(law, each)]
     if not shown:
         return tuple(kinds)
     tried = _for_each(len(kinds), [each.run for each in shown])
