@@ -46,17 +46,21 @@ class Consultation:
             for trial in situation.trials
             if trial.number in self.reruns
         }
-        self.unconfirmed, logs = self._unconfirmed(), self.logs
+        self.unconfirmed = self._unconfirmed()
         # Gains that were asked for were typed in as they stand, and can be again.
         added = (trial.number for trial in situation.trials if trial.reason == "added")
-        misnoted = {n: logs.left_out[n] for n in added if logs and n in logs.misnoted}
+        misnoted: dict[int, str] = {}
+        if self.logs:
+            misnoted = {n: self.logs.left_out[n] for n in added if n in self.logs.misnoted}
         self.evidence = told
         if without or compared or misnoted:
             self.evidence = Evidence(definition, told.as_told, compared, without, misnoted)
 
     def _unconfirmed(self) -> dict[int, str]:
         """Other units take a trial that was asked for, or the start's log and one more."""
-        found, situation = dict(self.logs.acting_otherwise if self.logs else {}), self.situation
+        if not self.logs:
+            return {}
+        found, situation = dict(self.logs.acting_otherwise), self.situation
         trials = [trial for trial in situation.trials if trial.number in found]
         starts = {situation.definition.is_start(t.params, situation.context) for t in trials}
         return {} if len(starts) > 1 or any(t.reason != "added" for t in trials) else found
