@@ -196,12 +196,18 @@ class Terminal:
         import fcntl
         import termios
 
+        def take_the_terminal():
+            fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+            # Tests that run under nohup or in the background would hand down ignored signals.
+            for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
+                signal.signal(number, signal.SIG_DFL)
+
         self.master, slave = os.openpty()
         self.process = subprocess.Popen(
             [*PROGRAM, *words],
             **dict.fromkeys(("stdin", "stdout", "stderr"), slave),
             start_new_session=True,
-            preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0),
+            preexec_fn=take_the_terminal,
         )
         os.close(slave)
         self.unread = ""
