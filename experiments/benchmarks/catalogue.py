@@ -10,6 +10,7 @@ import numpy as np
 from safe_tuner.experiments.benchmarks import outside, paper_problems, peers
 from safe_tuner.experiments.benchmarks.benchmark import Benchmark, Run
 from safe_tuner.experiments.benchmarks.comparison import COMPARISONS
+from safe_tuner.experiments.benchmarks.far_optima.study import ON_FAR_OPTIMA
 from safe_tuner.experiments.benchmarks.jobs.study import ON_JOBS
 from safe_tuner.experiments.benchmarks.plants import DEVELOPMENT, HELD_OUT, MANY_GAINS
 from safe_tuner.experiments.benchmarks.problem import Problem, plant_problem, task_problem
@@ -146,6 +147,7 @@ BENCHMARKS = (
     YARDSTICKS
     | WITH_TWINS
     | ON_JOBS
+    | ON_FAR_OPTIMA
     | WITH_SIMULATORS
     | COMPARISONS
     | {
