@@ -129,7 +129,8 @@ class StateGain:
         self, gains: Gains, signals: Gains, states: Array, dt: float
     ) -> tuple[list[Array], list[Array]]:
         (paths,) = self.responses(gains, 1.0, dt)
-        return [sum(paths.get(name, 0.0) * row for name, row in signals.items())], []
+        action: Any = sum(paths.get(name, 0.0) * row for name, row in signals.items())
+        return [action], []
 
 
 Law = Pids | StateGain

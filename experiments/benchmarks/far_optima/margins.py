@@ -19,8 +19,8 @@ class SmallSignals:
         self, plant: Matrices, signals: Sequence[str], law: Law, delay: int, dt: float
     ) -> None:
         self._plant, self._signals, self._law = plant, signals, law
-        self._delay, self._dt, self._z = delay, dt, np.exp(1j * _FREQUENCIES)
         a, b, c = plant
+        self._delay, self._dt, self._z = delay, dt, np.exp(1j * _frequencies(a))
         z = self._z[:, None, None]
         response = c @ np.linalg.solve(z * np.eye(len(a)) - a, b[None]) / z**delay
         self._responses = dict(zip(signals, response.swapaxes(0, 1), strict=True))
@@ -61,6 +61,14 @@ class SmallSignals:
             "phase_margin": _phase_margin(differences - 1).min(axis=0),
             "peak_sensitivity": 1 / np.abs(differences).min(axis=(0, -1)),
         }
+
+
+def _frequencies(a: Array) -> Array:
+    """With more near each sharp resonance, where a peak could fall between two of the others."""
+    poles = np.linalg.eigvals(a)
+    rates = np.log(poles[poles.imag > 0])
+    sharp = rates.imag[np.abs(rates.real) < 0.1 * rates.imag]
+    return np.union1d(_FREQUENCIES, np.outer(sharp, np.linspace(0.8, 1.2, 200)))
 
 
 def _determinant(rows: Sequence[Any]) -> Any:
