@@ -19,6 +19,7 @@ from safe_tuner.experiments.benchmarks.yardstick.population import (
     case,
     stored_optima,
 )
+from safe_tuner.models.space import Array
 from safe_tuner.storage.text import write_text
 
 _ROUNDS, _SAMPLES, _ELITES = 40, 150, 20
@@ -26,12 +27,22 @@ _FARTHEST = np.log(100)
 
 
 def safe_optimum(declared: Case, is_stored: bool = True) -> dict[str, Any]:
-    """By the cross-entropy method, over the logarithms of the factors on the start."""
-    rng = np.random.default_rng(0)
-    names, start = list(declared.start), np.array(list(declared.start.values()))
-    # The stored optimum takes part, so that each run can only improve on it.
+    """The best of several searches. One begins at the stored optimum, so it can only improve."""
+    start, rng = np.array(list(declared.start.values())), np.random.default_rng(0)
     stored = list(declared.optimum["params"].values()) if is_stored else start
-    elites, covariance = np.log([stored / start, start / start]), np.eye(len(names))
+    # A ridge often leads far out along all gains at once, or one gain is best switched off.
+    spreads = np.eye(len(start)), np.eye(len(start)) + 4.0, 9 * np.eye(len(start))
+    origins = np.log(stored / start), np.zeros(len(start)), np.zeros(len(start))
+    found = [_search(declared, *each, rng) for each in zip(origins, spreads, strict=True)]
+    return min(found, key=lambda optimum: optimum["error"])
+
+
+def _search(
+    declared: Case, origin: Array, covariance: Array, rng: np.random.Generator
+) -> dict[str, Any]:
+    """By the cross-entropy method, over the logarithms of the factors on the start."""
+    names, start = list(declared.start), np.array(list(declared.start.values()))
+    elites = np.array([origin, np.zeros(len(names))])
     for _ in range(_ROUNDS):
         moves = rng.multivariate_normal(np.zeros(len(names)), covariance, _SAMPLES)
         logs = np.vstack([elites, elites[rng.geometric(0.3, _SAMPLES) % len(elites)] + moves])
