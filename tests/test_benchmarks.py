@@ -73,7 +73,7 @@ WITH_PEERS = ("peers", "comparison", "comparison-settings")
 # Five trials pass the start's three readings. With logs each takes a fit, and fewer will do.
 TRIALS = 5
 WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 3, "twin-outside": 2}
-WITH_LOGS |= {"jobs": 2, "unknown-gains": 2}
+WITH_LOGS |= {"jobs": 2, "unknown-gains": 2, "far-optima": 2, "as-run": 2, "choice": 3}
 
 
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])

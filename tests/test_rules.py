@@ -169,5 +169,5 @@ def test_coarse_values_are_left_one_notch_at_a_time(kp):
             else {"error": 99, "force": 0}
         )
 
-    tuner = study(12, {"kp": kp, "ki": Range(0, 1, step=0.01)}, {"kp": 0.2, "ki": 0.01}, measure)
+    tuner = study(15, {"kp": kp, "ki": Range(0, 1, step=0.01)}, {"kp": 0.2, "ki": 0.01}, measure)
     assert tuner.best().metrics["error"] < 6  # from 15

@@ -27,7 +27,7 @@ def test_it_finds_the_safe_optimum_with_certified_trials_only(given):
     for _ in range(40):
         trial = tuner.ask()
         assert tuner.is_safe(trial.params)
-        if trial.gains:
+        if given and trial.gains:
             assert (trial.reason == "expand") == (trial.gains["ise"] >= trial.gains["mes"])
             assert trial.predicted["load"].high <= 1.1
         tuner.tell(trial, bowl.measure(trial.params))

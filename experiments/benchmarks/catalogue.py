@@ -132,6 +132,27 @@ def _paper_pendulum(run: Run) -> Document:
     return result | coverage(tuner, margins) | {"snapshots": snapshots}
 
 
+def _without_a_prior(run: Run) -> Document:
+    problem = paper_problems.one_dimensional()
+    kept = {
+        key: problem.arguments[key] for key in ("parameters", "start", "maximize", "constraints")
+    }
+    result = run_study(problem, Tuner(**kept, seed=run.seed, explore=True), run.seed, run.trials)
+    return result | {
+        "far optima": int(result["regret"][-1] < paper_problems.NEARER_PEAK_REGRET / 3)
+    }
+
+
+def _as_run(run: Run) -> Document:
+    """As `safe-tuner run` would: with the task's twin and its trials, exploring, to its end."""
+    task = Task.load(run.case)
+    problem, length = task_problem(task), min(task.trials, run.trials)
+    twin = LearnedTwin.of(problem.truth)  # type: ignore[arg-type]
+    tuner = Tuner(**problem.arguments, seed=run.seed, twin=twin, explore=True)
+    result = run_study(problem, tuner, run.seed, length, is_over=lambda: tuner._is_done)
+    return result | (coverage(tuner, truth["margins"]) if (truth := task.truth()) else {})
+
+
 def _peer(run: Run) -> Document:
     problem = plant_problem(run.case)
     tuner = peers.PEERS[run.method](problem, run.seed)
@@ -166,6 +187,13 @@ BENCHMARKS = (
             "the built-in tasks with their learned twin, and the watchdog off",
             _task,
             {"pendulum": 100, "furuta": 8, "furuta-4d": 12},
+            (_TWIN,),
+            regret_at=(6,),
+        ),
+        "as-run": Benchmark(
+            "the built-in tasks as `run` tunes them: with their twin, and exploring",
+            _as_run,
+            dict.fromkeys(("pendulum", "furuta", "furuta-wide", "furuta-4d"), 100),
             (_TWIN,),
             regret_at=(6,),
         ),
@@ -231,6 +259,12 @@ BENCHMARKS = (
             (*_PAPER_METHODS, "safeopt", *(f"safeopt L={slope}" for slope in (0.1, 1, 10, 100))),
             seeds=50,
             regret_at=(120,),
+        ),
+        "no-prior": Benchmark(
+            "the same problem with the defaults, and `explore`",
+            _without_a_prior,
+            {"one-dimensional": 150},
+            seeds=10,
         ),
         "heteroskedastic": Benchmark(
             "the paper's uneven noise, searched along random lines",

@@ -22,6 +22,7 @@ from safe_tuner.study.variables import AtLeast
 
 _SETTINGS = {"beta": 2.0, "safety": Safety(never_shrink=True, self_checks=False)}
 _SAMPLE_LENGTHSCALE, _SAMPLE_VARIANCE = 0.3, 30.0
+NEARER_PEAK_REGRET = 3.0  # in the one-dimensional problem
 _KNOTS = np.linspace(-1.2, 1.2, 41)
 
 

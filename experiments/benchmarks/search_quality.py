@@ -26,7 +26,7 @@ def ratios(problem: Problem, seed: int, trials: int, every: int) -> list[float]:
         scores = ise_bo_scores(search)  # With the same draws of the maximum as the proposal had.
         corners, scales = advisor.space.corners, search.region.scales
         # The grids close in on the region, which is tiny at first.
-        low, high = search.safe.min(axis=0), search.safe.max(axis=0)
+        low, high = search.certified.min(axis=0), search.certified.max(axis=0)
         points = _grid(low - 0.03, high + 0.03, 120, corners)
         points = points[search.region.contains(points)]
         targets = search.region.worth_knowing(_grid(low - scales, high + scales, 60, corners))

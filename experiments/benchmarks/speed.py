@@ -61,7 +61,7 @@ def _row(measure: str, target: str, measured: str) -> Row:
 
 def _searching(tuner: Tuner) -> Tuner:
     """A long study would only confirm its best, which is cheaper than the search that we time."""
-    tuner._declared = replace(tuner._declared, waived=frozenset(["worth"]))
+    tuner._declared = replace(tuner._declared, waived=frozenset(["targets"]))
     return tuner
 
 

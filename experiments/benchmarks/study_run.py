@@ -24,6 +24,7 @@ def run_study(
     trials: int,
     observe: Observer | None = None,
     log: Callable[..., Any] | None = None,
+    is_over: Callable[[], bool] = bool,
 ) -> Document:
     """`tuner` needs only `ask` and `tell`, so that other tools can be scored the same way.
 
@@ -35,6 +36,8 @@ def run_study(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         for _ in range(trials):
+            if is_over():
+                break
             began = time.perf_counter()
             try:
                 trial = tuner.ask()

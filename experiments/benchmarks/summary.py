@@ -66,7 +66,11 @@ def _figures(benchmark: Benchmark, runs: Sequence[Document], pooled: bool) -> di
     if "certified" in runs[0]:
         figures["certified"] = f"{column('certified').mean():.1%}"
         figures["of these unsafe"] = f"{column('wrongly_certified').mean():.2%}"
-    figures |= {name: str(column(name).sum()) for name in ("falls", "runaways") if name in runs[0]}
+    figures |= {
+        name: str(column(name).sum())
+        for name in ("falls", "runaways", "far optima")
+        if name in runs[0]
+    }
     if stopped := sum(bool(run["stopped"]) for run in runs):
         figures["stopped early"] = str(stopped)
     return figures

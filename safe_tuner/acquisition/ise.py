@@ -37,6 +37,10 @@ class SafeExploration:
 
     def __init__(self, region: Region) -> None:
         self._limits = list(region.models.limits.values())
+        # A search for the best by scalar models has its targets within their own doubt.
+        is_far_sighted = region.models.earned or not region.prospects
+        self._space, self._maps = region.space, not region.prospects
+        self._stride = region.safe_set.stride if is_far_sighted else None
 
     def __call__(self, points: Array, targets: Array) -> Array:
         """(m, d) points x, (k, d) targets z -> (m, k) nats."""
@@ -56,4 +60,19 @@ class SafeExploration:
             nats = safety_information(ratio[in_doubt], np.minimum(share, 1.0))  # (m, j)
             nats = nats * keeps_others[in_doubt]
             information[:, in_doubt] = np.maximum(information[:, in_doubt], nats)
+        if self._stride:
+            # Beyond the stride a target's safety is open, however sure the models are.
+            far = ~self._stride.allows(targets, for_trial=True)
+            nats = safety_information(0.0, self._stride.explained(points, targets[far]))
+            nats *= keeps_limit.reshape(-1, len(targets)).prod(axis=0)[far]
+            nats *= self._room(targets)[far] if self._maps else 1.0
+            information[:, far] = np.maximum(information[:, far], nats)
         return information
+
+    def _room(self, targets: Array) -> Array:
+        """The share of the box around each target, against the largest. Near 0 there is little."""
+        widths = np.abs(
+            self._space.to_shares(targets + 0.01) - self._space.to_shares(targets - 0.01)
+        )
+        room = np.exp(np.log(widths + 1e-300).mean(axis=1))
+        return room / room.max()

@@ -1,6 +1,7 @@
 """The methods that `method=` can name. Each picks one point from a search of the safe set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from safe_tuner.acquisition.ise import SafeExploration
 from safe_tuner.acquisition.mes import MaxValueEntropy
@@ -12,9 +13,13 @@ from safe_tuner.study import checks
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.errors import InputError
 
+# Where scalar models seek the best, ISE's nats count so many times: MES alone hugs a limit.
+_ISE_WEIGHT = 6.0
+
 
 def _ise(search: Search) -> list[Score]:
-    return [SafeExploration(search.region)] if search.region.models.limits else []
+    models = search.region.models
+    return [SafeExploration(search.region)] if models.limits or models.earned else []
 
 
 def _mes(search: Search) -> list[Score]:
@@ -23,7 +28,27 @@ def _mes(search: Search) -> list[Score]:
 
 
 def ise_bo_scores(search: Search) -> list[Score]:
+    prospects = search.region.prospects
+    if prospects and not len(search.targets):
+        return _mes(search)
+    if prospects and not prospects.is_guided:
+        return [*map(_Weighted, _ise(search)), *_mes(search)]
     return _ise(search) + _mes(search)
+
+
+def _ise_bo(search: Search) -> Pick:
+    scores = ise_bo_scores(search)
+    pick, weighted = highest(search, scores), [s.name for s in scores if isinstance(s, _Weighted)]
+    nats = {name: pick.information[name] / _ISE_WEIGHT for name in weighted}
+    return replace(pick, information=pick.information | nats)
+
+
+class _Weighted:
+    def __init__(self, score: Score) -> None:
+        self._score, self.name, self.reason = score, score.name, score.reason
+
+    def __call__(self, points: Array, targets: Array) -> Array:
+        return _ISE_WEIGHT * self._score(points, targets)
 
 
 class _Uncertainty:
@@ -39,7 +64,7 @@ class _Uncertainty:
 
 
 METHODS: dict[str, Callable[[Search], Pick]] = {
-    "ise-bo": lambda search: highest(search, ise_bo_scores(search)),
+    "ise-bo": _ise_bo,
     "ise": lambda search: highest(search, _ise(search)),
     "mes-safe": lambda search: highest(search, _mes(search)),
     "safeopt": safeopt,

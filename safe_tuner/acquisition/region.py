@@ -5,15 +5,18 @@ from functools import cache
 
 import numpy as np
 
+from safe_tuner.acquisition.prospects import Prospects
 from safe_tuner.models.space import Array, Mask
 from safe_tuner.models.twin_model import TwinProcess
 from safe_tuner.rules.declined import Declined
-from safe_tuner.rules.worth import Worth
+from safe_tuner.rules.first_move import first_moves
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study.trial import Values
 
 _ANCHORS = 100
-_EXPLORERS = ("ise", "uncertainty")
+_ROUNDING = 0.002  # by how much a first move may grow, to have few digits
+# No trial that seeks the best goes where the objective is expected to be worse by this share.
+_MUCH_WORSE = 0.12
 
 
 class Region:
@@ -21,22 +24,30 @@ class Region:
 
     `origins` are the same. But a costly twin may certify gains beside measured ones that it does
     not certify, so without any anchors a search for those begins at all measured gains.
+    `prospects` says which gains could beat the best; it is None where the region `maps` them all.
     `scales` holds the distance over which the limits change, and 0 for a context or a fixed gain.
     """
 
-    def __init__(self, safe_set: SafeSet, context: Values, declined: Sequence[Values] = ()) -> None:
+    def __init__(
+        self,
+        safe_set: SafeSet,
+        context: Values,
+        declined: Sequence[Values] = (),
+        maps: bool = False,
+    ) -> None:
         self.safe_set, self.space, self.models = safe_set, safe_set.space, safe_set.models
         self.context, self.declined = context, Declined(self.models, declined)
+        self._unwanted = declined
         definition, objective = safe_set.definition, self.models.objective
         domains = definition.parameters.items()
         corners = [{name: getattr(d, end) for name, d in domains} for end in ("low", "high")]
         self.box = self.space.points([corner | definition.fixed | context for corner in corners])
-        self._bounds = self._within_max_step()
+        self._bounds, self._moves = self._within_max_step(), first_moves(self.models)
         guides = self.models.limits.values() or [objective]
         shortest = np.min([model.gp.kernel.lengthscales for model in guides if model], axis=0)
         self.scales = np.minimum(shortest, 1.0) * (self.box[1] > self.box[0])
 
-        self._worth: Worth | None = None
+        self.prospects: Prospects | None = None
         starts = self.space.points([start | context for start in definition.starts_in(context)])
         # Moved into the box, a trial from outside would pass for a best that was never tried.
         inside = np.array([definition.allows(t.params) for t in self.models.trials], dtype=bool)
@@ -53,43 +64,54 @@ class Region:
         self._measured, self.origins = anchors, self.anchors
         if self.models.budget and not len(self.anchors):
             self.origins = anchors[:_ANCHORS]
+        self.prospects = None if maps else self._prospects()
 
-    def narrow(self, candidates: Array) -> Array:
-        """The candidates that are worth their risk. From now on the region holds only such."""
-        self._worth = self.worth_of(candidates)
-        return self._worth.candidates if self._worth else candidates
-
-    def worth_of(self, candidates: Array) -> Worth | None:
-        """None where the method explores, or the objective's prior is explicit."""
-        definition, objective = self.safe_set.definition, self.models.objective
-        optimises = definition.method.name not in _EXPLORERS and "worth" not in definition.waived
-        if not (objective and objective.learned and optimises and len(candidates)):
+    def _prospects(self) -> Prospects | None:
+        if not (self.safe_set.definition.seeks_the_best and len(self.origins)):
             return None
         certified = self._measured[self.safe_set.certifies(self._measured)]
-        return Worth(
-            self.models, self.safe_set.stride, np.vstack([certified, self.origins]), candidates
-        )
+        measured = np.vstack([certified, self.origins])
+        # Gains too near a limit to be recommended are not the ones to beat.
+        clear = self.safe_set.clears_the_noise(measured)
+        return Prospects(self.models, measured[clear] if clear.any() else measured)
+
+    def to_map(self) -> "Region":
+        """The same, with every point of interest whether it could beat the best or not."""
+        return Region(self.safe_set, self.context, self._unwanted, maps=True)
+
+    def hopeful(self, targets: Array) -> Array:
+        """Those that no mishap rules out, and where the twin expects the stability margins kept."""
+        targets = targets[~self.safe_set.keep_out.covers(targets)]
+        if self.safe_set.robustness and len(targets):
+            slacks = self.safe_set.robustness.slacks(targets, expected=True)
+            targets = targets[np.min([np.ones(len(targets)), *slacks], axis=0) >= 0]
+        return targets
 
     def worth_knowing(self, targets: Array) -> Array:
         """The targets whose safety could matter."""
-        targets = targets[~self.safe_set.keep_out.covers(targets)]
-        return targets[self._worth.worth_knowing(targets)] if self._worth else targets
+        targets = self.hopeful(targets)
+        return targets[self.prospects.is_target(targets)] if self.prospects else targets
 
-    def allowed(self, points: Array) -> Array:
-        """The nearest points that can be applied."""
+    def in_box(self, points: Array) -> Array:
+        return self.space.snap(np.clip(points, *self.box))
+
+    def allowed(self, points: Array, is_probe: bool = False) -> Array:
+        """The nearest points that can be applied. A probe sets its own first move."""
+        points = (
+            points if is_probe else np.minimum(np.maximum(points, self._moves[0]), self._moves[1])
+        )
         return self.space.snap(np.minimum(np.maximum(points, self._bounds[0]), self._bounds[1]))
 
     def contains(self, points: Array) -> Mask:
-        inside = self.permits(points)
-        if self._worth:
-            inside[inside] = self._worth.worth_trying(points[inside])
-        return inside
-
-    def permits(self, points: Array) -> Mask:
-        """Whether a trial may go there, worth its risk or not."""
+        """Whether a trial may go there."""
         inside = ((points >= self._bounds[0] - 1e-12) & (points <= self._bounds[1] + 1e-12)).all(1)
+        inside &= (np.abs(np.clip(points, *self._moves) - points) < _ROUNDING).all(1)
         inside &= ~self.declined.covers(points)
         inside[inside] = self.safe_set.certifies(points[inside], for_trial=True)
+        if self.prospects:
+            inside[inside] = self.safe_set.clears_the_noise(points[inside])
+            if self.safe_set.stride and self.safe_set.stride.downhill:
+                inside[inside] = self.prospects.leads(points[inside]) > -_MUCH_WORSE
         if self.models.objective and isinstance(gp := self.models.objective.gp, TwinProcess):
             inside[inside] = ~gp.crashes(points[inside])
         return inside

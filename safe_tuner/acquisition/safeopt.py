@@ -20,17 +20,17 @@ def safeopt(search: Search) -> Pick:
     """The most uncertain of the potential maximisers and the expanders."""
     models, safe_set = search.region.models, search.region.safe_set
     limits, objective = list(models.limits.values()), models.objective
-    widths = relative_widths(search.safe, [*limits, objective] if objective else limits)
+    widths = relative_widths(search.certified, [*limits, objective] if objective else limits)
     best, floor = int(np.argmax(widths)), -np.inf
     if objective:
-        at = objective.gp.posterior(search.safe)
+        at = objective.gp.posterior(search.certified)
         could_be_best = safe_set.upper(objective, at) >= safe_set.lower(objective, at).max()
         best = int(np.argmax(np.where(could_be_best, widths, -np.inf)))
         floor = widths[best]
     expander = _widest_expander(search, widths, floor)
     row = best if expander is None else expander
     reason = "improve" if expander is None and objective else "expand"
-    return Pick(search.safe[row], reason, {"width": float(widths[row])})
+    return Pick(search.certified[row], reason, {"width": float(widths[row])})
 
 
 def stageopt(search: Search) -> Pick:
@@ -40,11 +40,11 @@ def stageopt(search: Search) -> Pick:
     if models.objective is None:
         return safeopt(search)
     if models.limits and spent < safe_set.definition.method.expansion_trials:
-        widths = relative_widths(search.safe, list(models.limits.values()))
+        widths = relative_widths(search.certified, list(models.limits.values()))
         if (row := _widest_expander(search, widths, -np.inf)) is not None:
-            return Pick(search.safe[row], "expand", {"width": float(widths[row])})
-    upper = safe_set.upper(models.objective, models.objective.gp.posterior(search.safe))
-    return Pick(search.safe[np.argmax(upper)], "improve", {})
+            return Pick(search.certified[row], "expand", {"width": float(widths[row])})
+    upper = safe_set.upper(models.objective, models.objective.gp.posterior(search.certified))
+    return Pick(search.certified[np.argmax(upper)], "improve", {})
 
 
 def relative_widths(points: Array, models: list[MetricModel]) -> Array:
@@ -62,7 +62,7 @@ def _widest_expander(search: Search, widths: Array, floor: float) -> int | None:
     test = _ExpanderTest(search)
     for begin in range(0, len(rows), _BATCH):
         batch = rows[begin : begin + _BATCH]
-        if (expands := test(search.safe[batch])).any():
+        if (expands := test(search.certified[batch])).any():
             return int(batch[np.argmax(expands)])
     return None
 

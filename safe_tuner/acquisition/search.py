@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from safe_tuner.acquisition.region import Region
-from safe_tuner.acquisition.sampling import sampled
+from safe_tuner.acquisition.survey import survey
 from safe_tuner.models.kernels import squared_distances
 from safe_tuner.models.space import Array, Mask
 
@@ -19,6 +19,8 @@ _SAMPLE = 512
 _MAPPABLE_PARAMETERS = 6
 # Each round's elites, children per elite, and step. Few, wide rounds are the cheapest.
 _ROUNDS = ((8, 24, 0.6), (3, 48, 0.15))
+# In lengthscales past the edge. Targets right at the edge would lead to the nearest better gains.
+_MAPPED_BEYOND, _TARGETS_BEYOND = (0.05, 1.0), (0.2, 0.7)
 _CONTENDING = 0.3  # the share of the highest score below which refining cannot win
 
 Length = float | Array
@@ -43,9 +45,9 @@ class Found:
 
 
 class Search:
-    """Of the `certified` candidates, those in `safe` are worth a trial.
+    """`certified` holds candidates for the trial, and `beyond` points that may turn out safe.
 
-    `targets` holds points whose safety is worth learning.
+    `targets` holds those of the latter whose safety is worth learning.
     """
 
     def __init__(self, region: Region, rng: np.random.Generator) -> None:
@@ -63,20 +65,21 @@ class Search:
         elif not len(self._anchors):
             self.certified = targets = self._anchors
         elif budget:
-            self.certified, targets = sampled(region, rng, budget)
+            self.certified, targets = survey(region, rng, budget)
         elif method.lines:
             self.certified, targets = self._on_lines(method.lines)
         else:
             # Under learned priors the box must not steer the trials.
             used = _SAMPLE if region.space.is_cube else 0
             self.certified, targets = self._on_rays(sample[:used], certified[:used])
-        self.safe = region.narrow(self.certified)
-        self.targets = region.worth_knowing(targets)
+        self.beyond = self.targets = region.hopeful(targets)
+        if region.prospects:
+            self.targets = region.prospects.targets(self.certified, self.beyond)
 
     def maximise(self, scores: list[Score]) -> list[Found]:
         """The best point found for each score."""
         targets = self._some(self.targets, 600)
-        elites = [self._spread_out(_scored(score, self.safe, targets)) for score in scores]
+        elites = [self._spread_out(_scored(score, self.certified, targets)) for score in scores]
         for count, brood, step in _ROUNDS if self._continuous else ():
             lead = max(found.values.max() for found in elites)
             least = min(lead, _CONTENDING * lead)
@@ -137,7 +140,8 @@ class Search:
         between = origins + rng.uniform(0.2, 0.9, size=(_RAYS, 1)) * (edge - origins)
         inner = region.allowed(np.vstack([between[::2], self._some(sample[certified], 32)]))
         safe = np.vstack([edge[found], inner[region.contains(inner)], self._anchors[:8]])
-        beyond = edge + np.exp(rng.uniform(np.log(0.05), 0, size=(_RAYS, 1))) * directions
+        nearest, farthest = np.log(_TARGETS_BEYOND if region.prospects else _MAPPED_BEYOND)
+        beyond = edge + np.exp(rng.uniform(nearest, farthest, size=(_RAYS, 1))) * directions
         targets = np.vstack([beyond, self._some(sample[~certified], 48)])
         return (safe if found.any() else safe[:0]), np.clip(targets, *region.box)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_tuner.acquisition.region import Region
 from safe_tuner.acquisition.search import Search
+from safe_tuner.advice.binding import binding
 from safe_tuner.advice.consultation import Consultation
 from safe_tuner.advice.guidance import Guidance
 from safe_tuner.advice.proposer import Proposer
@@ -19,11 +20,10 @@ from safe_tuner.models.threads import one_thread
 from safe_tuner.rules.probes import find_scales
 from safe_tuner.rules.robustness import shown_to_keep
 from safe_tuner.safety.safe_set import SafeSet
-from safe_tuner.study import health
+from safe_tuner.study import health, review
 from safe_tuner.study.definition import LEARNED, Definition
 from safe_tuner.study.errors import NothingCertified
 from safe_tuner.study.evidence import Evidence, readings
-from safe_tuner.study.review import HELD
 from safe_tuner.study.trial import Prediction, Trial, Values
 from safe_tuner.study.twin import Store
 
@@ -90,9 +90,13 @@ class Advisor:
         elif self.unchecked.holds:
             trial = self._held(trial, unwanted)
         else:
-            proposer = Proposer(self.safe_set, self._probe, partial(self._stay, context))
+            best, has_logs = (
+                partial(self._best, context),
+                bool(self.guidance and self.guidance.logs),
+            )
+            proposer = Proposer(self.safe_set, self._probe, best, has_logs)
             trial = proposer.new(trial, search) or proposer.fall_back(trial)
-        if self.guidance and self.models.trials and not trial.why.startswith(HELD):
+        if self.guidance and self.models.trials and not trial.why.startswith(review.HELD):
             caveats = self.recommendation(context).margin_caveats(trial.params, "these gains")
             trial = replace(trial, why="; ".join([trial.why, *caveats]))
         if self.guidance and self.models.trials:
@@ -107,12 +111,19 @@ class Advisor:
         except NothingCertified as error:
             raise NothingCertified(f"{error}, and {way_out}") from None
         reason = "start" if self.definition.is_start(params, trial.context) else "improve"
-        return replace(trial, params=params, reason=reason, why=f"{HELD}: {way_out}")
+        return replace(trial, params=params, reason=reason, why=f"{review.HELD}: {way_out}")
 
-    def _stay(self, context: Values) -> Values | None:
-        """The best gains, if a learned twin guides: then it is its doubt that holds a study up."""
-        best = self.guidance and self.guidance.logs and self.recommendation(context).best_or_none()
+    def _best(self, context: Values) -> Values | None:
+        best = self.recommendation(context).best_or_none()
         return best.params if best else None
+
+    @one_thread()
+    def binding(self, context: Values) -> list[str]:
+        """What holds the best gains back, once the study has got no farther."""
+        best = self._best(context)
+        if not (best and review.is_settled(self.definition, self.evidence.as_told)):
+            return []
+        return binding(Region(self.safe_set, context), self.space.points([best | context])[0])
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng([self.definition.seed, len(self.models.trials)])

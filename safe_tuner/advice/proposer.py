@@ -2,36 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from safe_tuner.acquisition.methods import METHODS
 from safe_tuner.acquisition.region import Region
 from safe_tuner.acquisition.search import Search
-from safe_tuner.models.space import Array
+from safe_tuner.advice.binding import binding
+from safe_tuner.advice.choice import Choice, chosen, exploring, is_best_found
+from safe_tuner.models.space import Array, Mask
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
 from safe_tuner.study.checks import describe
 from safe_tuner.study.errors import NothingCertified
 from safe_tuner.study.evidence import readings
-from safe_tuner.study.review import CONFIRM
+from safe_tuner.study.review import CONFIRM, EXPLORE, EXPLORED, STUCK
 from safe_tuner.study.trial import Trial, Values
 
-_WHY = {"expand": "expand the safe set", "improve": "improve the objective"}
+_EXPLORE_ON = "explore the safe set, since better gains seem to exist and are out of reach"
 
 
 class Proposer:
     """`probe` holds the gains to step towards while the scale of one is still unknown.
 
-    `best` may give gains to stay at, when there is nothing new to try.
+    `best` gives the recommended gains, if there are any. With `has_logs` a learned twin guides.
     """
 
     def __init__(
-        self, safe_set: SafeSet, probe: Values | None, best: Callable[[], Values | None]
+        self,
+        safe_set: SafeSet,
+        probe: Values | None,
+        best: Callable[[], Values | None],
+        has_logs: bool,
     ) -> None:
         self.safe_set, self.space, self.models = safe_set, safe_set.space, safe_set.models
         self.definition, self.evidence = safe_set.definition, safe_set.models.evidence
-        self._probe, self._best = probe, best
+        self._probe, self._best, self._has_logs = probe, best, has_logs
 
     def new(self, trial: Trial, search: Search) -> Trial | None:
         """The next step of a probe, the method's choice, or the best once more."""
@@ -45,10 +51,12 @@ class Proposer:
             origin = self.definition.starts[0]
             start = self.space.points([origin | context])
             way = self.space.points([self._probe | context]) - start
-            points = region.allowed(start + np.geomspace(1, 0.2, 8)[:, None] * way)
+            points = region.allowed(start + np.geomspace(1, 0.2, 8)[:, None] * way, is_probe=True)
             points = points[~region.declined.covers(points)]
             for point in points[self.safe_set.certifies(points, for_trial=True)][:1]:
-                params = self._rounded(point, region)
+                params = self._rounded(
+                    point, context, partial(self.safe_set.certifies, for_trial=True)
+                )
                 moved = [name for name, value in params.items() if value != origin[name]]
                 why = f"probe {', '.join(moved)}, whose scale is not known yet"
                 return replace(trial, params=params, reason="expand", why=why)
@@ -56,27 +64,49 @@ class Proposer:
         if robustness and robustness.unmet and len(search.certified):
             point = search.certified[robustness.spare(search.certified).argmax()]
             why = "bring the margins within their limits"
-            return replace(trial, params=self._rounded(point, region), reason="improve", why=why)
-        if len(search.safe):
-            pick = METHODS[self.definition.method.name](search)
-            params = self._rounded(pick.point, region)
-            if self.safe_set.contains(params, context):
-                why = _WHY[pick.reason]
-                return replace(
-                    trial, params=params, reason=pick.reason, information=pick.information, why=why
-                )
-        elif len(search.certified) and np.ptp(search.certified, axis=0).max() > 1e-9:
-            choices = self._roundings(region.origins[0])
-            tried = (
-                visit.params for params in choices[::-1] for visit in self.evidence.visits(params)
+            return replace(
+                trial,
+                params=self._rounded(point, context, region.contains),
+                reason="improve",
+                why=why,
             )
-            params = self._best() or dict(next(tried, choices[-1]))
-            if self.safe_set.contains(params, context):
-                return replace(trial, params=params, reason="improve", why=CONFIRM)
-        return None
+        if not len(search.certified):
+            return None
+        if choice := chosen(search):
+            return self._trial(trial, choice, region)
+        return self._settled(trial, search)
+
+    def _trial(self, trial: Trial, choice: Choice, region: Region) -> Trial | None:
+        params = self._rounded(choice.point, trial.context, region.contains)
+        if not self.safe_set.contains(params, trial.context):
+            return None
+        return replace(
+            trial,
+            params=params,
+            reason=choice.reason,
+            information=choice.information,
+            why=choice.why,
+        )
+
+    def _settled(self, trial: Trial, search: Search) -> Trial | None:
+        """No trial would bring better gains nearer: explore, or else try the best once more."""
+        region, is_found = search.region, is_best_found(search)
+        if self.definition.explore:
+            everywhere = Search(region.to_map(), search.rng)
+            choice = exploring(everywhere, EXPLORE if is_found else _EXPLORE_ON)
+            if choice and (found := self._trial(trial, choice, everywhere.region)):
+                return found
+        params = self._best()
+        if not params or np.ptp(search.certified, axis=0).max() < 1e-9:
+            return None
+        held_back = binding(region, self.space.points([params | trial.context])[0])
+        explored = [EXPLORED] if self.definition.explore else []
+        why = "; ".join([CONFIRM if is_found else STUCK, *explored, *held_back[:1]])
+        return replace(trial, params=params, reason="improve", why=why)
 
     def fall_back(self, trial: Trial) -> Trial:
-        context, best = trial.context, self._best()
+        """A learned twin's doubt is mended by more logs, so then it stays at the best gains."""
+        context, best = trial.context, self._has_logs and self._best()
         starts = self.definition.starts_in(context)
         where = f" for {describe(context)}" if context else ""
         if best and best not in starts:
@@ -90,14 +120,11 @@ class Proposer:
         why = f"measure the start again: nothing else is certified{where}. {self._why_stuck()}"
         return replace(trial, params=starts[len(self.models.trials) % len(starts)], why=why)
 
-    def _rounded(self, point: Array, region: Region) -> Values:
+    def _rounded(self, point: Array, context: Values, allows: Callable[[Array], Mask]) -> Values:
         """With the fewest digits that leave the point where a trial may go."""
-        choices = self._roundings(point)
-        fits = region.permits(self.space.points([params | region.context for params in choices]))
+        choices = [params | self.definition.fixed for params in self.space.roundings(point)]
+        fits = allows(self.space.points([params | context for params in choices]))
         return choices[int(np.argmax(fits)) if fits.any() else -1]
-
-    def _roundings(self, point: Array) -> list[Values]:
-        return [params | self.definition.fixed for params in self.space.roundings(point)]
 
     def _why_stuck(self) -> str:
         for metric, limit in self.definition.constraints.items():

@@ -178,6 +178,7 @@ class Recommendation:
         refuted = starts.copy()
         refuted[starts] = [self._breaks_a_margin(t.params) for t in compress(trials, starts)]
         classes = [
+            clean & (certified & self._safe_set.clears_the_noise(points) | starts & assured),
             clean & (certified | starts & assured),
             clean & starts & ~refuted,
             clean & assured & refuted.any(),

@@ -28,7 +28,7 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
     summary = overview(definition, finished, advisor.evidence.as_told)
     summary |= {"start": None, "best": None, "safe_share": 0.0, "safe_spans": {}, "doubt": None}
     summary["reference_test"] = _REFERENCE_TEST if advisor.evidence.carried else None
-    summary |= {"start_margins": None, "caveats": [], "passed_over": []}
+    summary |= {"start_margins": None, "caveats": [], "passed_over": [], "binding": []}
     summary["unchecked_limits"] = advisor.unchecked.reasons
     summary["held"] = WAY_OUT if advisor.unchecked.holds else None
     if not trials:
@@ -58,6 +58,7 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
         "doubt": recommendation.doubt,
         "caveats": caveats,
         "passed_over": recommendation.passed_over(),
+        "binding": advisor.binding(context),
     }
 
 

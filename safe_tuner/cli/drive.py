@@ -13,7 +13,7 @@ from safe_tuner.rig.results import LogReader
 from safe_tuner.rig.session import Session
 from safe_tuner.rig.settings import RigSettings
 from safe_tuner.storage.study_file import StudyFile
-from safe_tuner.study import checks, outcome
+from safe_tuner.study import checks
 from safe_tuner.study.document import Document
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Trial
@@ -43,10 +43,7 @@ def _drive(options: Namespace) -> None:
     definition = task.definition()
     settings = RigSettings.from_table(task.table("rig"), task.path.parent, definition)
     context = definition.checked_context(words.values(options.context, definition.contexts))
-    total = checks.whole(
-        task.trials if options.trials is None else options.trials, "--trials", least=1
-    )
-    outcome.check_room(total)
+    length = studies.Length.of(task, options)
     # Never a new folder: the same command must find out what a killed run left on the machine.
     directory = options.out or Path("runs") / task.name
     if directory.exists() and not directory.is_dir():
@@ -68,11 +65,11 @@ def _drive(options: Namespace) -> None:
     def show(trial: Trial) -> None:
         count = len(session.tuner.trials) if session.tuner else 0
         parts = [checks.describe(trial.params), checks.describe(trial.metrics), trial.status]
-        line = f"{count}/{total}  trial {trial.number}: {'; '.join(filter(None, parts))}"
+        line = f"{count}/{length.total}  trial {trial.number}: {'; '.join(filter(None, parts))}"
         print(line, file=sys.stderr if options.json else sys.stdout, flush=True)
 
     try:
-        session.run(open_study, total, options.stop_when_converged, show)
+        session.run(open_study, length.is_over, show)
     except BaseException:
         if session.tuner:
             try:

@@ -184,13 +184,21 @@ def _add_definition_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--lines", type=int, metavar="N", help="search N random lines a step (LineBO)"
     )
+    parser.add_argument(
+        "--explore",
+        action=argparse.BooleanOptionalAction,
+        help="once the best is found, go on growing the safe set",
+    )
     parser.add_argument("--no-twin", action="store_true", help="leave out the task's twins")
 
 
 def _add_run_flags(run: argparse.ArgumentParser) -> None:
     run.add_argument("task", metavar="TASK", help="a built-in task, or a TOML file")
     run.add_argument(
-        "--trials", type=int, metavar="N", help="in all, counting those of a resumed run"
+        "--trials",
+        type=int,
+        metavar="N",
+        help="in all, counting those of a resumed run; by default until nothing is left to do",
     )
     run.add_argument(
         "--out",

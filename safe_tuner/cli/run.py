@@ -15,7 +15,7 @@ from safe_tuner.cli import opening, studies, words
 from safe_tuner.cli.progress import progress
 from safe_tuner.rollout import Rollout
 from safe_tuner.storage.study_file import StudyFile
-from safe_tuner.study import checks, outcome, review
+from safe_tuner.study import review
 from safe_tuner.study.document import Document
 from safe_tuner.study.errors import InputError, NothingCertified, SafetyWarning, StudyStopped
 from safe_tuner.study.overview import tally
@@ -32,10 +32,9 @@ def run(options: Namespace) -> None:
         task = task.changed(stability=None)
     if options.watchdog is not None:
         task = task.with_watchdog(options.watchdog)
-    total = checks.whole(
-        task.trials if options.trials is None else options.trials, "--trials", least=1
-    )
-    outcome.check_room(total)
+    if task.is_built_in and options.explore is None:
+        task = task.changed(explore=True)
+    length = studies.Length.of(task, options)
     definition = task.definition()
     context = definition.checked_context(words.values(options.context, definition.contexts))
     measure = build_measure(task, lambda: tuner.safe_params())
@@ -49,15 +48,14 @@ def run(options: Namespace) -> None:
     check = None
     try:
         with redirect_stdout(sys.stderr if options.json else sys.stdout):
-            _tune(task, tuner, measure, directory, total, context, options.stop_when_converged)
+            _tune(task, tuner, measure, directory, length, context)
             check = _check(task, tuner, measure, StudyFile(directory))
     finally:
         summary = studies.write_results(tuner, directory, report=not options.no_report)
         lines = studies.summary_lines(summary, tuner, directory)
         if summary["converged"]:
-            offer = (
-                "" if options.stop_when_converged else "; --stop-when-converged ends a run there"
-            )
+            ends_itself = length.until_converged or not length.is_asked_for
+            offer = "" if ends_itself else "; --stop-when-converged ends a run there"
             lines.insert(1, f"{review.CONVERGED.capitalize()}{offer}.")
         if check:
             lines.insert(len(lines) - 1 - ("report" in summary), check["words"])
@@ -65,7 +63,7 @@ def run(options: Namespace) -> None:
 
 
 def _tune(
-    task: Task, tuner: Tuner, measure: Any, directory: Path, total: int, context: Values, stop: bool
+    task: Task, tuner: Tuner, measure: Any, directory: Path, length: studies.Length, context: Values
 ) -> None:
     definition, trials = tuner._definition, tuner.trials
     if isinstance(measure, Rollout):
@@ -93,10 +91,10 @@ def _tune(
             )
         )
 
-    with progress(max(total, len(trials)), len(trials)) as advance:
-        left = max(total - len(trials), 0)
+    with progress(max(length.total, len(trials)), len(trials)) as advance:
+        left = max(length.total - len(trials), 0)
         try:
-            tuner.run(measure, left, context=context, stop_when_converged=stop, on_trial=show)
+            tuner._run(measure, left, context, lambda: length.is_over(tuner), show)
         except StudyStopped as error:
             # The cause may lie in how the task is declared, and not in the start.
             cause = trials[-1].note if trials and trials[-1].failed else ""

@@ -2,14 +2,16 @@
 
 import shlex
 from argparse import Namespace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from safe_tuner.advice.summary import certified_words, summarise
 from safe_tuner.cli import words
 from safe_tuner.storage.export import as_csv
 from safe_tuner.storage.study_file import StudyFile
 from safe_tuner.storage.text import write_text
+from safe_tuner.study import checks, outcome
 from safe_tuner.tasks.task import Task
 from safe_tuner.tuning.tuner import Tuner
 
@@ -24,9 +26,33 @@ def chosen_task(options: Namespace) -> Task:
     if options.lines is not None:
         method = method | {"lines": options.lines}
     seed = task.document.get("seed") if options.seed is None else options.seed
-    task = task.changed(method=method, seed=seed)
+    explore = task.document.get("explore") if options.explore is None else options.explore
+    task = task.changed(method=method, seed=seed, explore=explore)
     Tuner(**task.arguments())
     return task.without_twins() if options.no_twin else task
+
+
+@dataclass(frozen=True)
+class Length:
+    """How long a run goes on: for `total` trials, unless it `is_over` before."""
+
+    total: int
+    is_asked_for: bool
+    until_converged: bool
+
+    @classmethod
+    def of(cls, task: Task, options: Namespace) -> Self:
+        total = task.trials if options.trials is None else options.trials
+        outcome.check_room(total := checks.whole(total, "--trials", least=1))
+        is_asked_for = options.trials is not None or task.asks_for_trials
+        return cls(total, is_asked_for, options.stop_when_converged)
+
+    def is_over(self, tuner: Tuner) -> bool:
+        return (
+            len(tuner.trials) >= self.total
+            or (self.until_converged and tuner.converged)
+            or (not self.is_asked_for and tuner._is_done)
+        )
 
 
 def write_results(tuner: Tuner, directory: Path, report: bool = True) -> dict[str, Any]:
@@ -72,6 +98,7 @@ def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> lis
         *(words.aligned(rows) if sides else []),
         *filter(None, [summary["reference_test"], summary["start_margins"]]),
         *(f"Note that {reason}." for reason in summary["passed_over"]),
+        *(f"Note that {words}." for words in summary["binding"]),
         *([certified_words(summary)] if summary["safe_spans"] else []),
         *([f"Report: {summary['report']}"] if "report" in summary else []),
         f"Watch:  tensorboard --logdir {shlex.quote(str(directory))}",

@@ -20,11 +20,13 @@ from safe_tuner.models.space import Array, Space
 from safe_tuner.models.warp import Warp
 
 # Lengthscale and amplitude. A limit is held to be rougher, since only that mistake does harm.
-_LIMIT = Belief(1.1, 0.6, 0.15, 3.0), Belief(1.0, 0.6, 0.7, 30.0)
-_OBJECTIVE = Belief(1.0, 0.6, 0.15, 10.0), Belief(1.0, 0.7, 0.3, 30.0)
-_ANISOTROPY = 2.0  # a limit's longest lengthscale over its shortest
+_LIMIT = Belief(1.3, 0.35, 0.15, 5.0), Belief(1.2, 0.6, 0.8, 30.0)
+_OBJECTIVE = Belief(1.5, 0.8, 0.15, 10.0), Belief(1.5, 0.7, 0.3, 30.0)
+_ANISOTROPY = 2.5  # a limit's longest lengthscale over its shortest
+_DOUBT = 1.7  # on a limit's fitted amplitude: the trials lie where it is smooth
 _FIRST_DOUBT = 3.0  # the extra amplitude while only the start is measured
 _BEND = 3.0
+_AMPLE, _TAPER = 1.5, 0.3  # in multiples of the first margins, and of that
 _ROUGHNESS = Belief(0.005, 1.5, 0.005, 0.15)
 _WORST_LATENT = -1.0
 _FIT_TRIALS = 120
@@ -48,14 +50,20 @@ class LearnedPrior:
             readings = readings[~np.isnan(readings.values)]
         self.readings = readings
         noise = float(np.median(readings.noise)) if len(readings.values) else 0.0
+        taper = 0.0
         if limit is None:
             origin, unit, bend = _objective_scale(readings, sign, noise)
         else:
             origin, bend = limit, _BEND
-            unit = _margin_unit(sign * (readings.values - limit), noise)
+            margins = sign * (readings.values - limit)
+            unit = _margin_unit(margins, noise)
+            # A metric that is safer the farther it is from 0 has no floor, and grows by factors.
+            ample = _AMPLE * _margin_unit(margins[~np.isnan(margins)][:3], noise)
+            if sign * limit >= 0 and unit > ample:
+                unit, taper = ample, _TAPER
         self._relative_noise = round(noise / unit, 7)
         # Noise must stay small against the curve, or bending would skew it.
-        self.warp = Warp(sign, origin, unit, bend / (1 + 10 * bend * self._relative_noise))
+        self.warp = Warp(sign, origin, unit, bend / (1 + 10 * bend * self._relative_noise), taper)
 
         with np.errstate(over="ignore"):
             latent = self.warp.to_latent(readings.values)
@@ -120,11 +128,11 @@ class LearnedPrior:
             safe = points[self._latent > 0, : self._space.tuned]
             places = len({tuple(point) for point in safe[:50].round(4).tolist()})
             broken = int((self._latent < 0).any())
-            amplitude *= 1 + _FIRST_DOUBT / max(1, places / (1 + 2 * broken)) ** 2
+            amplitude *= _DOUBT + _FIRST_DOUBT / max(1, places / (1 + 2 * broken)) ** 2
         noise = (self.noise(learned) * self._slopes) ** 2 + self._vagueness + learned.roughness
         kernel = NamedKernel("matern52", learned.fit.lengthscales, amplitude**2)
         gp = GaussianProcess(kernel, self._mean, points, self._latent, noise)
-        resolution = 0.06 if self._is_limit else 0.01
+        resolution = 0.03 if self._is_limit else 0.01
         return MetricModel(gp, self.warp, noise_sd, learned.roughness, resolution**2, learned=True)
 
 

@@ -51,15 +51,15 @@ class Space:
 
     def to_user(self, points: Array) -> Array:
         """Within the box, whose faces are met exactly."""
-        inside = np.clip(self._values(points), self._low, self._high)
+        inside = np.clip(self.unbounded(points), self._low, self._high)
         lowest, highest = points <= self.corners[0], points >= self.corners[1]
         return np.where(lowest, self._low, np.where(highest, self._high, inside))
 
     def to_shares(self, points: Array) -> Array:
-        return points if self.is_cube else Space.to_points(self, self._values(points))
+        return points if self.is_cube else Space.to_points(self, self.unbounded(points))
 
     def from_shares(self, shares: Array) -> Array:
-        return shares if self.is_cube else self.to_points(Space._values(self, shares))
+        return shares if self.is_cube else self.to_points(Space.unbounded(self, shares))
 
     def snap(self, points: Array) -> Array:
         """The nearest points that the parameters allow."""
@@ -89,7 +89,7 @@ class Space:
         exact = self.params(point)
         if self.is_cube:
             return [exact]
-        ends = self._values(point + np.array([[-0.005], [0.005]]))
+        ends = self.unbounded(point + np.array([[-0.005], [0.005]]))
         places = -np.floor(np.log10(np.maximum(ends[1] - ends[0], 1e-300))).astype(int)
         rounded = [dict(exact) for _ in range(3)]
         for index, (name, value) in enumerate(exact.items()):
@@ -111,7 +111,8 @@ class Space:
         axis[..., self._log] = self._signs * np.log10(sizes)
         return axis
 
-    def _values(self, points: Array) -> Array:
+    def unbounded(self, points: Array) -> Array:
+        """As `to_user`, but beyond the box too."""
         values = self.origin + points * self.widths
         values[..., self._log] = self._signs * 10 ** (self._signs * values[..., self._log])
         return values

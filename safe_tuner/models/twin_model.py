@@ -128,6 +128,15 @@ class TwinProcess(GaussianProcess):
         return self.kernel(a.points, b.points) + (a.whitened * signs) @ b.whitened.T
 
 
+def plausible_values(gp: GaussianProcess, points: Array) -> Array:
+    """(m, s): each draw of a twin, corrected by its errors so far. Without a twin, the mean."""
+    mean = gp.mean(points)[:, None]
+    if not isinstance(gp, TwinProcess):
+        return mean
+    deviations = gp.moments(points)[1]
+    return mean + deviations * np.sqrt(max(deviations.shape[1] - 1, 1))
+
+
 def twin_model(
     draws: Draws,
     metric: str,

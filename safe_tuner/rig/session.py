@@ -48,11 +48,10 @@ class Session:
     def run(
         self,
         open_study: Callable[[], tuple[Tuner, LogReader | None]],
-        total: int,
-        stop_when_converged: bool,
+        is_over: Callable[[Tuner], bool],
         on_trial: Callable[[Trial], object],
     ) -> None:
-        """Go on until the study has `total` trials. It is opened here, since that too can fail."""
+        """Go on until the study `is_over`. It is opened here, since that too can fail."""
         with self._journal.alone(), self._interrupts.caught():
             self._touched = self._journal.unsettled
             self._machine.fallbacks = self._without_the_study()
@@ -71,7 +70,7 @@ class Session:
                     self._person.say(
                         "[rig] has no read_back, so apply is trusted to set the gains."
                     )
-                self._tune(tuner, total, stop_when_converged, on_trial)
+                self._tune(tuner, is_over, on_trial)
             except Quit:
                 pass
             finally:
@@ -110,10 +109,10 @@ class Session:
                 self._cut_short(tuner, cut, "the run was killed during this trial")
 
     def _tune(
-        self, tuner: Tuner, total: int, stop: bool, on_trial: Callable[[Trial], object]
+        self, tuner: Tuner, is_over: Callable[[Tuner], bool], on_trial: Callable[[Trial], object]
     ) -> None:
         failures = 0
-        while len(tuner.trials) < total and not (stop and tuner.converged):
+        while not is_over(tuner):
             with self._interrupts.allowed():
                 trial = tuner.ask(self._context)
                 self._update_fallbacks(tuner)

@@ -7,9 +7,11 @@ RULES = (
     "factors",
     "stride",
     "flat readings",
+    "kinks",
+    "downhill",
+    "first move",
     "reserve",
     "keep out",
-    "worth",
-    "price of margin",
     "back off",
+    "targets",
 )

@@ -4,16 +4,15 @@ from safe_tuner.models.builder import Models
 from safe_tuner.study.evidence import Evidence
 from safe_tuner.study.setbacks import is_setback
 
-_AFTER_A_CRASH = 4.0
 # In trials.
 _HALF_LIFE, _MEMORY = 2, 20
 
 
-def shortening(models: Models) -> float:
-    """What the stride is divided by: 4 after a crash, less after a smaller loss of margin."""
+def recent_loss(models: Models) -> float:
+    """1 just after a crash, less after a smaller loss of margin than was predicted, and later."""
     definition, worst = models.evidence.definition, 0.0
     if not definition.safety.self_checks or "back off" in definition.waived:
-        return 1.0
+        return 0.0
     sides = definition.sides
     limits = {name: model for name, model in models.limits.items() if model.learned}
     noises = {name: model.noise_sd(models.points[-1:])[0] for name, model in limits.items()}
@@ -25,7 +24,7 @@ def shortening(models: Models) -> float:
                 miss = model.warp.sign * (trial.predicted[metric].mean - value) - 1.5 * noises[name]
                 misses.append(min(miss / model.warp.unit, 1))
         worst = max(worst, max(misses) * 0.5 ** (age / _HALF_LIFE))
-    return 1 + (_AFTER_A_CRASH - 1) * worst
+    return worst
 
 
 def caution(evidence: Evidence) -> float:

@@ -57,9 +57,9 @@ class FactorSpace(Space):
             points[..., index] = np.interp(ends, allowed, places) + beyond
         return points
 
-    def _values(self, points: Array) -> Array:
+    def unbounded(self, points: Array) -> Array:
         contexts = np.where(np.arange(len(self.names)) < self.tuned, 0, points / _RANGE_LENGTH)
-        values = super()._values(contexts)
+        values = super().unbounded(contexts)
         unfolded = points[..., : self.tuned] / self._stretches + self._centre
         values[..., : self.tuned] = _fold(unfolded) * self._knees
         for index, (allowed, places) in self._notches.items():

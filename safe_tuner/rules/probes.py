@@ -24,7 +24,8 @@ _FIRST_OF_START, _FIRST_OF_RANGE, _LAST = 0.05, 1e-5, 0.05
 _FELT, _RISKED = 0.02, 0.3
 # A probe's length on the scale that is assumed while it is under way.
 _PROBE_LENGTH = 0.05
-_MOST_PROBES = 7
+# Noise could hide an effect, so each probe is then only a little longer than the last.
+_MOST_PROBES, _MOST_NOISY_PROBES = 7, 16
 _MOST_ONE_BY_ONE = 3
 
 
@@ -80,15 +81,22 @@ def _scale(evidence: Evidence, start: Values, firsts: Values) -> tuple[float, bo
     widths = {n: definition.parameters[n].high - definition.parameters[n].low for n in firsts}
     last = min(_LAST * widths[name] / abs(move) for name, move in firsts.items())
     probes = [trial for trial in evidence.visits(others) if trial not in visits]
-    multiple = 1.0
+    multiple, unfelt, felt = 1.0, list(visits), list[Trial]()
     for count, trial in enumerate(probes if visits else [], 1):
         tried = max(abs((trial.params[name] - start[name]) / move) for name, move in firsts.items())
         if trial.status != "safe":
             return tried, True
-        least, most = _effect(evidence, visits, trial)
-        multiple = tried * _growth(max(most, 1e-12))
-        if least > _FELT or multiple > last or count == _MOST_PROBES:
-            return min(tried / max(most, 1e-12) / 2, multiple / _PROBE_LENGTH / 4, 6 * last), True
+        least, most = _effect(evidence, unfelt, [*felt, trial])
+        is_noisy, most = most - least > 2 * _FELT, max(most, 1e-12)
+        multiple = tried * (min(_growth(most), max(1 / most, 1.2)) if is_noisy else _growth(most))
+        # Among so many noisy readings one will stray, and a scale that is too small would stay.
+        if least > _FELT and is_noisy and not felt:
+            multiple, felt = tried, [trial]
+            continue
+        enough = _MOST_NOISY_PROBES if is_noisy else _MOST_PROBES
+        if least > _FELT or multiple > last or count >= enough:
+            return min(tried / most / 2, multiple / _PROBE_LENGTH / 4, 6 * last), True
+        unfelt, felt = unfelt + [*felt, trial] * is_noisy, []
     return multiple, False
 
 
@@ -117,18 +125,21 @@ def _growth(effect: float) -> float:
     return min(max(math.sqrt(_RISKED / effect), min(_RISKED / effect, 6.0), 2.5), 30.0)
 
 
-def _effect(evidence: Evidence, visits: list[Trial], probe: Trial) -> tuple[float, float]:
-    """The least and the most that the probe did to any metric, given the noise."""
+def _effect(evidence: Evidence, visits: list[Trial], probes: list[Trial]) -> tuple[float, float]:
+    """The least and the most that a probe, or it and its repeat, did to any metric."""
     definition, least, most = evidence.definition, 0.0, 0.0
     compared = {trial.number: trial for trial in evidence.compared}
-    visits, probe = [compared[trial.number] for trial in visits], compared[probe.number]
+    visits = [compared[trial.number] for trial in visits if trial.number < probes[-1].number]
+    probes = [compared[trial.number] for trial in probes]
     for metric in definition.metrics:
-        before = readings([trial for trial in visits if trial.number < probe.number], metric)
-        if before and metric in probe.metrics:
+        before, after = readings(visits, metric), readings(probes, metric)
+        if before and after:
             limit, level = definition.constraints.get(metric), fmean(before)
             size = abs(limit.margin(level) if limit else level / 2) or 1e-300
-            declared = declared_noise(definition, probe, metric)
-            noise = 2 * (pooled([before])[0] if declared is None else declared)
-            change = abs(probe.metrics[metric] - level)
-            least, most = max(least, (change - noise) / size), max(most, (change + noise) / size)
+            declared = declared_noise(definition, probes[-1], metric)
+            sd, freedom = pooled([before, after]) if declared is None else (declared, math.inf)
+            # A few repeats often agree better than the noise lets them.
+            sure = 2 * sd * (1 + 2 / max(freedom, 1))
+            change = abs(fmean(after) - level)
+            least, most = max(least, (change - sure) / size), max(most, (change + 2 * sd) / size)
     return least, most

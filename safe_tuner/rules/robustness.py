@@ -47,27 +47,39 @@ class Robustness:
         self.unmet = none and self.only is None
 
     def allows(self, points: Array, for_trial: bool) -> Mask:
-        allowed = np.ones(len(points), dtype=bool)
         if self.only is not None:
             return is_among(points, self.only)
-        if self._declared and len(points):
+        allowed = np.ones(len(points), dtype=bool)
+        for slack in self.slacks(points, for_trial) if len(points) else []:
+            allowed &= slack >= 0
+        return allowed
+
+    def slacks(self, points: Array, for_trial: bool = True, expected: bool = False) -> list[Array]:
+        """By how much each demand is met; if `expected`, once the twin's doubt is gone."""
+        found = []
+        if self._declared:
             needed = self.spare(self._bases[:1])[0] - 0.03 if self.unmet else _RESERVE * for_trial
-            allowed &= self.spare(points) >= needed
-        if self._modulus and len(points):
+            found.append(self.spare(points, expected) - needed - _SHARE * expected)
+        if self._modulus:
             wanted = _MODEST if for_trial else 0.02
             at_start = self._lowest_modulus(self._bases[:1])[0]
-            allowed &= self._lowest_modulus(points) >= min(wanted, at_start - 0.2 * abs(at_start))
-        return allowed
+            found.append(self._lowest_modulus(points) - min(wanted, at_start - 0.2 * abs(at_start)))
+        return found
 
     def spare(self, points: Array, expected: bool = False) -> Array:
         """By what share the worst end of each interval, or its mean, keeps its limit at least."""
-        spares = []
+        sizes = {name: abs(limit.limit) or 1.0 for name, limit in self._declared.items()}
+        spares = [each / sizes[name] for name, each in self.margins(points, expected).items()]
+        return np.nan_to_num(spares, nan=-10.0).min(axis=0)
+
+    def margins(self, points: Array, expected: bool = False) -> dict[str, Array]:
+        """The same for each limit, and in its unit. It is NaN where a loop may be unstable."""
+        found = {}
         for name, limit in self._declared.items():
             mean, low, high = self._interval(points, name)
             value = mean if expected else low if isinstance(limit, AtLeast) else high
-            margin = limit.sign * (value - limit.limit)
-            spares.append(np.nan_to_num(margin / (abs(limit.limit) or 1.0), nan=-10.0))
-        return np.min(spares, axis=0)
+            found[name] = limit.sign * (value - limit.limit)
+        return found
 
     def predict(self, point: Array) -> dict[str, Prediction]:
         """Margins that some draw lacks, because its loop is unstable, are left out."""

@@ -1,70 +1,126 @@
-"""Stride: a trial stays near one that kept the limits, and the nearer the less margin that had.
+"""Stride: a trial stays near one that kept the limits, and the nearer the less margin it will have.
 
-A learned prior believes that what was smooth stays smooth. Stability cliffs are not, and a metric
-that is clipped flat gives no notice of where it will leave its floor.
+A learned prior believes that what was smooth stays smooth. Stability cliffs are not. A peak has a
+kink where another overtakes it, and a metric that is clipped flat gives no notice of where it will
+leave its floor.
 """
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from safe_tuner.models.builder import Models
+from safe_tuner.models.gp import GaussianProcess
+from safe_tuner.models.kernels import NamedKernel
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask
-from safe_tuner.rules.back_off import shortening
+from safe_tuner.rules.back_off import recent_loss
 
-# In the logarithms of the gains: with a clipped metric, and with others.
-_SHORT, _LONG = 0.14, 0.27
-# A setback shortens a twin's stride as if it were at least this long.
-_BACK_OFF_FROM = 0.7
+# In the logarithms of the gains: near the floor of a clipped metric, and elsewhere.
+_SHORT, _LONG = 0.15, 0.3
+_NEAR_THE_FLOOR = 0.6  # of the widest margin
 # A stride is multiplied by this power of the share of the widest margin that is left.
-_POWER, _LEAST_MARGIN = 0.6, 0.2
+_POWER, _LEAST_MARGIN = 0.4, 0.2
+_DOWNHILL = 0.7  # of the short stride
+# The least slope that a kink is given, in widest margins, and the least span of a measured slope.
+_LEAST_SLOPE, _SLOPE_SPAN = 1.0, 0.01
+# What a crash divides a stride by. A twin's is shortened as if it were at least so long.
+_BACK_OFF, _TWIN_BACK_OFF, _BACK_OFF_FROM = 8.0, 4.0, 0.7
 # How many strides a certificate reaches where twins are trusted for every limit.
 _TWIN_REACH = 3.0
+# For `explained`: the least lengthscale in strides, and the doubt that a trial leaves behind.
+_DOUBT_LENGTH, _DOUBT_LEFT = 2.0, 0.1
 
 
 class Stride:
-    """`limits` names those that rest on learned priors. Contexts play no part in a distance."""
+    """`limits` names those that rest on learned priors. Contexts play no part in a distance.
+
+    `downhill` is the objective's process, if a long step needs that to improve: loops get worse on
+    their way to a cliff. A twin that guides the objective sees the cliff itself.
+    """
 
     def __init__(self, models: Models, limits: list[str]) -> None:
         kept, waived = np.array(models.evidence.kept_limits), models.evidence.definition.waived
         # A start whose noisy readings all broke a limit is still a place to step from.
         bases = models.points[kept] if kept.any() else models.points[:1]
-        self._bases = bases[:, : models.space.tuned]
-        shorter = shortening(models)
-        short, long = (each * models.space.spread / shorter for each in (_SHORT, _LONG))
+        self._bases, spread = bases[:, : models.space.tuned], models.space.spread
+        loss = recent_loss(models)
+        short, long = (each * spread / (1 + (_BACK_OFF - 1) * loss) for each in (_SHORT, _LONG))
         # With no limit at all, it is the objective that must earn a long stride.
         names = limits or [models.evidence.definition.objective or ""]
         strides = np.full(len(bases), np.inf)
+        self._kinks: list[tuple[MetricModel, Array]] = []
         for name in names:
+            own: Array | float = long
             if name in models.earned:
-                earned = models.earned[name]
-                own = np.clip(
-                    earned, short, max(earned, _BACK_OFF_FROM * models.space.spread) / shorter
-                )
+                earned, shorter = models.earned[name], 1 + (_TWIN_BACK_OFF - 1) * loss
+                longest = max(earned, _BACK_OFF_FROM * spread) / shorter
+                own = np.clip(earned, _SHORT * spread / shorter, longest)
             elif model := models.limits.get(name):
-                left = model.warp.margin(model.gp.mean(bases)) / model.warp.unit
-                clipped = _is_clipped(model) and "flat readings" not in waived
-                own = (short if clipped else long) * np.clip(left, _LEAST_MARGIN, 1) ** _POWER
-            else:
-                own = long
+                left = _margin_left(model, bases)
+                if _is_clipped(model) and "flat readings" not in waived:
+                    own = np.where(left > _NEAR_THE_FLOOR, short, long)
+                own = own * np.clip(left, _LEAST_MARGIN, 1) ** _POWER
+                if "kinks" not in waived:
+                    self._kinks.append((model, _steepest(model, bases, spread)))
             strides = np.minimum(strides, own)
         # A neighbouring allowed value is the shortest step there is.
-        notch = 1.05 * models.space.gaps.max()
-        strides, short = np.maximum(strides, notch), max(short, notch)
-        self._strides = np.full(len(bases), 10.0) if "stride" in waived else strides
-        self._short = np.minimum(self._strides, np.inf if "stride" in waived else short)
+        self._notch = 1.05 * models.space.gaps.max()
+        self._strides = np.maximum(strides, 10.0 if "stride" in waived else self._notch)
         self._reach = _TWIN_REACH if all(models.earned.get(name) for name in names) else 1.0
+        objective, self.downhill = models.objective, None
+        is_guided = models.evidence.definition.objective in models.earned
+        if objective and objective.learned and not is_guided and "downhill" not in waived:
+            self.downhill, self._heights = objective.gp, objective.gp.mean(bases)
+        self._downhill_stride = short * _DOWNHILL
         self.longest = float(self._strides.max())
 
     def allows(self, points: Array, for_trial: bool) -> Mask:
         """With trusted twins, a certificate reaches farther than a trial may go."""
-        return self._within(points, self._strides * (1 if for_trial else self._reach))
+        distances = cdist(points[:, : self._bases.shape[1]], self._bases)
+        allowed = (distances <= self._strides * (1 if for_trial else self._reach)).any(axis=1)
+        nearest, steps = distances.argmin(axis=1), distances.min(axis=1) - self._notch
+        for model, slopes in self._kinks:
+            needed = slopes[nearest] * np.maximum(steps, 0)
+            allowed[allowed] = _margin_left(model, points[allowed]) >= needed[allowed]
+        if self.downhill:
+            far = allowed & (steps > self._downhill_stride)
+            allowed[far] = self.downhill.mean(points[far]) > self._heights[nearest[far]]
+        return allowed
 
-    def is_short(self, points: Array) -> Mask:
-        return self._within(points, self._short)
+    def drawn_back(self, points: Array) -> Array:
+        """The nearest points within a trial's stride."""
+        gains = points[:, : self._bases.shape[1]]
+        strides = cdist(gains, self._bases) / (0.99 * self._strides)
+        bases, beyond = self._bases[strides.argmin(axis=1)], strides.min(axis=1, keepdims=True)
+        drawn = bases + (gains - bases) / np.maximum(beyond, 1)
+        return np.hstack([drawn, points[:, gains.shape[1] :]])
 
-    def _within(self, points: Array, radii: Array) -> Mask:
-        return (cdist(points[:, : self._bases.shape[1]], self._bases) <= radii).any(axis=1)
+    def explained(self, points: Array, targets: Array) -> Array:
+        """(m, k): the share of the doubt whether a twin holds at a target that a trial removes.
+
+        That doubt is why there is a stride. It is taken for a process that only trials pin down.
+        """
+        count, size = self._bases.shape
+        way = cdist(targets[:, :size], self._bases).min(axis=1)
+        length = max(_DOUBT_LENGTH * self.longest, float(np.median(way)) if len(way) else 0.0)
+        kernel = NamedKernel("matern52", np.full(size, length), 1.0)
+        left = np.full(count, _DOUBT_LEFT)
+        doubt = GaussianProcess(kernel, 0.0, self._bases, np.zeros(count), left)
+        x, z = doubt.posterior(points[:, :size]), doubt.posterior(targets[:, :size])
+        return doubt.covariance(x, z) ** 2 / np.outer(x.variance + _DOUBT_LEFT, z.variance)
+
+
+def _margin_left(model: MetricModel, points: Array) -> Array:
+    """As expected, in shares of the widest."""
+    return model.warp.margin(model.gp.mean(points)) / model.warp.unit
+
+
+def _steepest(model: MetricModel, bases: Array, spread: float) -> Array:
+    """For each base, the steepest slope to any trial: a kink may add as much again."""
+    x = model.gp.x[-100:]
+    changes = np.abs(_margin_left(model, bases)[:, None] - _margin_left(model, x))
+    slopes = changes / np.maximum(cdist(bases, x), _SLOPE_SPAN)
+    return slopes.max(axis=1, initial=_LEAST_SLOPE / spread)
 
 
 def _is_clipped(model: MetricModel) -> bool:

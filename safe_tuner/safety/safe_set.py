@@ -16,7 +16,7 @@ from safe_tuner.models.space import Array, Mask
 from safe_tuner.rules.back_off import caution
 from safe_tuner.rules.keep_out import KeepOut
 from safe_tuner.rules.no_riskier import no_riskier
-from safe_tuner.rules.reserve import reserve
+from safe_tuner.rules.reserve import noise_distance, reserve
 from safe_tuner.rules.robustness import Robustness, is_among
 from safe_tuner.rules.stride import Stride
 from safe_tuner.study.evidence import readings
@@ -97,6 +97,24 @@ class SafeSet:
             kept = self.lower(model, at) >= needed + spare * model.prior_sd
             safe[safe] = kept | no_riskier(self.models, model, at, self.beta(model))
         return safe
+
+    def slacks(self, points: Array, expected: bool) -> list[Array]:
+        """For a search: by how much a trial would keep each limit, as expected or at worst."""
+        found = []
+        for model in self._modelled:
+            at = model.gp.posterior(points)
+            found.append((at.mean if expected else self.lower(model, at)) - reserve(model, at))
+            found.append(at.mean - noise_distance(model, at))
+        found += self.robustness.slacks(points, expected=expected) if self.robustness else []
+        return [np.clip(np.nan_to_num(slack, nan=-1.0), -1, 1) for slack in found]
+
+    def clears_the_noise(self, points: Array) -> Mask:
+        """Whether the readings, and not only their mean, keep the limits."""
+        clear = np.ones(len(points), dtype=bool)
+        for model in self._modelled:
+            at = model.gp.posterior(points)
+            clear &= at.mean >= noise_distance(model, at)
+        return clear
 
     def lower(self, model: MetricModel, at: Posterior) -> Array:
         return at.mean - self.beta(model) * model.spread(at)

@@ -23,6 +23,7 @@ FILE_NAME = "study.sqlite"
 FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 _APPLICATION_ID = int.from_bytes(b"SfTn")
+_EXPLORE = "explore {}"
 _WAIT_SECONDS = 30
 _SIGNS_OF_USE = ("events.out.tfevents.*", "trials.csv", "summary.json")
 _SCHEMA = (
@@ -52,6 +53,16 @@ class StudyFile(Record):
         self.refresh()
         if definition is not None:
             self.insist("definition", as_first_declared(definition, self.definition, self.changes))
+
+    @property
+    def explores(self) -> bool:
+        """As last set. It is no part of the definition, since it may change from run to run."""
+        return any(each["explore"] for each in self.series(_EXPLORE)[-1:])
+
+    @explores.setter
+    def explores(self, explore: bool) -> None:
+        if explore != self.explores:
+            self.keep(_EXPLORE.format(len(self.series(_EXPLORE)) + 1), {"explore": explore})
 
     def insist(self, name: str, document: Document) -> None:
         """Store the document, or refuse it if another is stored under that name."""

@@ -34,6 +34,7 @@ DEFAULT_BETA = 3.0
 RECORD_COLUMNS = ("trial", "status", "reason", "note")
 _LOWER_SIDE = "\tlower side"  # No metric's name holds a tab.
 LEARNED = "learned twin"
+_EXPANDING_METHODS = ("ise", "uncertainty", "safeopt", "stageopt")  # wherever they can
 _TWIN_NAMES = {"learned": LEARNED, "study": "earlier study"}
 
 Noise = float | Callable[[Values], float]
@@ -57,6 +58,7 @@ class Definition:
     seed: int
     twins: dict[str, Twin]
     margins: dict[str, Limit]  # limits on what a twin works out
+    explore: bool = False  # It is not stored with the rest, since it may change from run to run.
     waived: frozenset[str] = frozenset()  # rules that a benchmark has switched off
     # What amendments leave behind: gains that are held, and the number of trials at the last
     # amendment and when each later limit was added.
@@ -82,6 +84,16 @@ class Definition:
             for name, limit in self.constraints.items()
             for index, side in enumerate(limit.sides())
         }
+
+    @property
+    def seeks_the_best(self) -> bool:
+        """Whether trials go only after better gains. An explicit prior gets the paper's method."""
+        is_learned = self.objective is not None and self.objective not in self.priors
+        return (
+            is_learned
+            and self.method.name not in _EXPANDING_METHODS
+            and "targets" not in self.waived
+        )
 
     def in_box(self, values: Values) -> bool:
         """Whether each of these gains and contexts lies within its range."""
@@ -148,6 +160,7 @@ def define(
     method: Any = "ise-bo",
     seed: Any = 0,
     twin: Any = None,
+    explore: Any = False,
 ) -> Definition:
     """Check the arguments of `Tuner`, which documents them."""
     domains, conditions = _domains(parameters, "parameter"), _domains(contexts, "context")
@@ -188,6 +201,7 @@ def define(
         seed=checks.whole(seed, "seed"),
         twins=twins,
         margins={},
+        explore=checks.flag(explore, "explore"),
     )
     definition = replace(definition, starts=checked_starts(start, definition))
     return with_box_and_limits(definition, domains, constraints)

@@ -9,6 +9,9 @@ from safe_tuner.study.trial import Trial
 
 CONVERGED = "nothing seems left to gain"
 CONFIRM = "confirm the best: no certified gains are likely to beat it"
+EXPLORE = "explore the safe set, now that the best is found"
+EXPLORED = "nothing is left to explore"
+STUCK = "stay at the best gains: better ones may exist, but no certified trial leads there"
 HELD = "keep to the safest known gains"
 _CONFIRMATIONS = 3
 _QUIET_TRIALS = 12
@@ -28,12 +31,43 @@ def best_measured(definition: Definition, trials: Sequence[Trial]) -> Trial | No
 
 
 def converged(definition: Definition, trials: Sequence[Trial]) -> bool:
-    """Whether the best keeps being confirmed, or neither it nor the safe set has moved."""
-    proposed = [trial for trial in latest(definition, trials) if trial.reason != "added"]
-    proposed = [trial for trial in proposed if trial.number > (definition.amended_after or 0)]
-    last = proposed[-_CONFIRMATIONS:]
-    if sum(t.why.startswith(CONFIRM) and t.status == "safe" for t in last) == _CONFIRMATIONS:
+    """Whether the last few proposals all found that no gains are likely to be clearly better.
+
+    Other studies than those that seek the best never say so. They have converged once neither the
+    best nor the safe set moves.
+    """
+    if _last_were(definition, trials, CONFIRM, EXPLORE):
         return True
+    return not definition.seeks_the_best and _is_quiet(definition, trials)
+
+
+def is_settled(definition: Definition, trials: Sequence[Trial]) -> bool:
+    """Whether the best gains have stopped moving, be they the best there are or not."""
+    return _last_were(definition, trials, STUCK, CONFIRM, EXPLORE)
+
+
+def is_done(definition: Definition, trials: Sequence[Trial]) -> bool:
+    """Whether further trials would do nothing but repeat the best."""
+    if not definition.seeks_the_best:
+        return converged(definition, trials)
+    if not _last_were(definition, trials, STUCK, CONFIRM):
+        return False
+    # A confirmation from before `explore` was switched on says nothing of what is left to map.
+    return not definition.explore or EXPLORED in _proposed(definition, trials)[-1].why
+
+
+def _last_were(definition: Definition, trials: Sequence[Trial], *whys: str) -> bool:
+    last = _proposed(definition, trials)[-_CONFIRMATIONS:]
+    return sum(t.why.startswith(whys) and t.status == "safe" for t in last) == _CONFIRMATIONS
+
+
+def _proposed(definition: Definition, trials: Sequence[Trial]) -> list[Trial]:
+    proposed = [trial for trial in latest(definition, trials) if trial.reason != "added"]
+    return [trial for trial in proposed if trial.number > (definition.amended_after or 0)]
+
+
+def _is_quiet(definition: Definition, trials: Sequence[Trial]) -> bool:
+    proposed = _proposed(definition, trials)
     recent = proposed[-_QUIET_TRIALS:]
     if any(trial.why.startswith(HELD) for trial in recent):
         return False

@@ -30,6 +30,7 @@ _OTHER_KEYS = (
     "trials",
     "trials_with_twin",
     "check_episodes",
+    "explore",
     "units",
     "rig",
     "twin",
@@ -79,6 +80,16 @@ class Task:
     @property
     def name(self) -> str:
         return self.path.stem
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.path.parent == tasks.FOLDER.absolute()
+
+    @property
+    def asks_for_trials(self) -> bool:
+        """Whether `trials` is the user's own number, and not just the most that a run may take."""
+        with_twin = self.twin_tables and "trials_with_twin" in self.document
+        return not self.is_built_in and bool(with_twin or "trials" in self.document)
 
     @property
     def trials(self) -> int:
@@ -141,6 +152,8 @@ class Task:
             margin = {"at_least": self.table("stability").get("at_least", 0.0)}
             study["constraints"] = self.table("constraints") | {STABILITY_METRIC: margin}
         arguments = to_arguments(study)
+        if "explore" in self.document:
+            arguments["explore"] = self.document["explore"]
         for name, step in self._steps().items():
             if name in (ranges := arguments.get("parameters", {})):
                 what = f"parameter {name!r}"
@@ -171,7 +184,7 @@ class Task:
     def truth(self) -> Document | None:
         """A built-in task's true margins on a grid. For pictures and scores only."""
         path = self.path.with_suffix(".json")
-        if self.path.parent != tasks.FOLDER.absolute() or not path.is_file():
+        if not (self.is_built_in and path.is_file()):
             return None
         return json.loads(path.read_text("utf-8"))
 

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 Named = Mapping[str, float]
 
+_USUAL_TRIALS = 40
+
 
 class Tuner:
     """Proposes only gains that are safe with high probability.
@@ -53,6 +55,7 @@ class Tuner:
         seed: The same seed and results give the same trials.
         directory: Where the study and its TensorBoard events are kept. A study there is resumed.
         twin: One of `safe_tuner.twins`, or a list of them. Once trusted, it allows long steps.
+        explore: Once the best is found, go on growing the safe set in place of confirming it.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class Tuner:
         seed: int = 0,
         directory: str | Path | None = None,
         twin: Twin | Sequence[Twin] | None = None,
+        explore: bool = False,
     ) -> None:
         self._declared = define(
             parameters,
@@ -87,6 +91,7 @@ class Tuner:
             method=method,
             seed=seed,
             twin=twin,
+            explore=explore,
         )
         check_method(self._declared)
         if directory is None or not Path(directory, FILE_NAME).exists():
@@ -97,6 +102,7 @@ class Tuner:
         if directory is not None:
             self._record = study = StudyFile(directory, to_document(self._declared))
             self._declared = at_first(self._declared, study.definition)
+            study.explores = explore
             self._board = watcher.create(study.path.parent, self._definition)
         self._advisors = AdvisorCache(self._declared)
         self._asked_here: int | None = None
@@ -110,6 +116,7 @@ class Tuner:
         noise: Mapping[str, Noise] | None = None,
         priors: Mapping[str, Prior] | None = None,
         twin: Twin | Sequence[Twin] | None = None,
+        explore: bool | None = None,
     ) -> Self:
         """Open a stored study. Code is never stored, and must be passed again.
 
@@ -118,12 +125,14 @@ class Tuner:
             noise: Those of its noises that are functions.
             priors: Those of its priors that have a GPyTorch kernel.
             twin: Its twins, if they hold code of yours.
+            explore: By default as the study was last opened.
         """
-        stored = StudyFile(directory).definition
+        study = StudyFile(directory)
+        stored, explore = study.definition, study.explores if explore is None else explore
         if twin is None and "twin" in stored:
             twin = [import_module("safe_tuner.twins.stored").rebuild(t) for t in stored["twin"]]
         arguments: dict[str, Any] = stored_arguments(stored, noise, priors) | {"twin": twin}
-        return cls(**arguments, directory=directory)
+        return cls(**arguments, directory=directory, explore=explore)
 
     @property
     def trials(self) -> list[Trial]:
@@ -145,7 +154,7 @@ class Tuner:
 
     @property
     def converged(self) -> bool:
-        """Whether nothing seems left to gain."""
+        """Whether no gains that might be reached safely are likely to be clearly better."""
         self._record.refresh()
         return review.converged(self._definition, self._record.trusted)
 
@@ -363,7 +372,7 @@ class Tuner:
     def run(
         self,
         measure: loop.Measure,
-        trials: int = 40,
+        trials: int | None = None,
         *,
         context: Named | None = None,
         stop_when_converged: bool = False,
@@ -374,16 +383,31 @@ class Tuner:
         Args:
             measure: Gives the metrics, as `measure(params)` or, with contexts, `measure(params,
                 context)`.
-            trials: How many more to run.
+            trials: How many more to run. By default 40, or fewer once nothing is left to do.
             context: Each context's value.
             stop_when_converged: End early once nothing seems left to gain.
             on_trial: Called with each finished trial.
         """
-        count, errors = checks.whole(trials, "trials"), 0
+        count = checks.whole(_USUAL_TRIALS if trials is None else trials, "trials")
+
+        def is_over() -> bool:
+            return (stop_when_converged and self.converged) or (trials is None and self._is_done)
+
+        self._run(measure, count, context, is_over, on_trial)
+
+    def _run(
+        self,
+        measure: loop.Measure,
+        count: int,
+        context: Named | None,
+        is_over: Callable[[], bool],
+        on_trial: Callable[[Trial], object] | None,
+    ) -> None:
         self._check_room(count)
         getattr(measure, "_judge_by", id)(self._definition)  # A rollout learns which way is worse.
+        errors = 0
         for _ in range(count):
-            if stop_when_converged and self.converged:
+            if is_over():
                 break
             trial = self.ask(context)
             result, error = loop.attempt(measure, trial, self._record.finished)
@@ -504,6 +528,11 @@ class Tuner:
     @property
     def _definition(self) -> Definition:
         return changed(self._declared, self._record.changes)
+
+    @property
+    def _is_done(self) -> bool:
+        self._record.refresh()
+        return review.is_done(self._definition, self._record.trusted)
 
     def _current(self, context: Values | None = None) -> Advisor:
         with self._record.reading():
