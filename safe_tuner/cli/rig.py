@@ -135,9 +135,9 @@ def best(options: Namespace) -> None:
         "doubt": recommendation.doubt,
         "caveats": recommendation.caveats_of_best(),
         "unchecked_limits": advisor.unchecked.reasons,
-        "binding": advisor.binding(context),
+        "binding": (binding := advisor.binding(context)),
     }
-    for note in [] if options.json else data["binding"]:
+    for note in [] if options.json else binding:
         print(f"note: {note}", file=sys.stderr)
     _give_gains(options, trial, data)
 
