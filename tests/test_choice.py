@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from safe_tuner import AtLeast, AtMost, InputError, Tuner
+from safe_tuner import AtLeast, AtMost, InputError, Safety, Tuner
 from safe_tuner.acquisition.climbing import climb, merits
 from safe_tuner.experiments.benchmarks.random_scores import random_scores
 from safe_tuner.models.warp import Warp
@@ -133,6 +133,21 @@ def test_added_gains_within_the_noise_of_a_limit_are_not_recommended():
         tuner.add({"k": k}, slope({"k": k}))
     assert tuner.is_safe({"k": 11.3})
     assert tuner.best().params == {"k": 10}
+
+
+def test_the_way_back_to_the_best_keeps_to_max_step():
+    safety = Safety(max_step={"k": 0.4})
+    tuner = study({"k": (1, 6)}, {"k": 2}, safety=safety, explore=True)
+    tuner.run(valley, 60)
+    assert tuner.converged and any(trial.why.startswith(CONFIRM) for trial in tuner.trials)
+    assert np.abs(np.diff([trial.params["k"] for trial in tuner.trials])).max() <= 0.4
+
+
+def test_best_gains_that_were_declined_are_not_offered_for_confirming():
+    tuner = study({"k": (0, 100)}, {"k": 1})
+    tuner.run(valley)
+    declined = tuner.decline(tuner.ask())
+    assert tuner.ask().params != declined.params
 
 
 def two_valleys(p):

@@ -51,7 +51,8 @@ class Region:
         starts = self.space.points([start | context for start in definition.starts_in(context)])
         # Moved into the box, a trial from outside would pass for a best that was never tried.
         inside = np.array([definition.allows(t.params) for t in self.models.trials], dtype=bool)
-        measured = self.allowed(np.vstack([starts, self.models.points[inside]]))
+        tried = self.in_box(np.vstack([starts, self.models.points[inside]]))
+        measured = self.allowed(tried)
         rows = {point.tobytes(): row for row, point in enumerate(measured.round(9))}
         anchors = measured[list(rows.values())]
         if objective:
@@ -61,16 +62,16 @@ class Region:
         some = np.vstack([anchors[:32], anchors[32 + len(self.models.trials) % every :: every]])
         some = some[self.contains(some)]
         self.anchors = some if len(some) else anchors[self.contains(anchors)]
-        self._measured, self.origins = anchors, self.anchors
+        self.origins = self.anchors
         if self.models.budget and not len(self.anchors):
             self.origins = anchors[:_ANCHORS]
-        self.prospects = None if maps else self._prospects()
+        if definition.seeks_the_best and len(self.origins) and not maps:
+            self.prospects = self._prospects(tried)
+            # `max_step` can put the best trial out of reach.
+            self._least_lead = self.prospects.leads(self.origins).max() - _MUCH_WORSE
 
-    def _prospects(self) -> Prospects | None:
-        if not (self.safe_set.definition.seeks_the_best and len(self.origins)):
-            return None
-        certified = self._measured[self.safe_set.certifies(self._measured)]
-        measured = np.vstack([certified, self.origins])
+    def _prospects(self, tried: Array) -> Prospects:
+        measured = np.vstack([tried[self.safe_set.certifies(tried)], self.origins])
         # Gains too near a limit to be recommended are not the ones to beat.
         clear = self.safe_set.clears_the_noise(measured)
         return Prospects(self.models, measured[clear] if clear.any() else measured)
@@ -103,18 +104,27 @@ class Region:
         return self.space.snap(np.minimum(np.maximum(points, self._bounds[0]), self._bounds[1]))
 
     def contains(self, points: Array) -> Mask:
-        """Whether a trial may go there."""
-        inside = ((points >= self._bounds[0] - 1e-12) & (points <= self._bounds[1] + 1e-12)).all(1)
-        inside &= (np.abs(np.clip(points, *self._moves) - points) < _ROUNDING).all(1)
-        inside &= ~self.declined.covers(points)
-        inside[inside] = self.safe_set.certifies(points[inside], for_trial=True)
+        """Whether a method may choose them."""
+        inside = (np.abs(np.clip(points, *self._moves) - points) < _ROUNDING).all(1)
+        inside[inside] = self.permits(points[inside])
         if self.prospects:
             inside[inside] = self.safe_set.clears_the_noise(points[inside])
             if self.safe_set.stride and self.safe_set.stride.downhill:
-                inside[inside] = self.prospects.leads(points[inside]) > -_MUCH_WORSE
+                inside[inside] = self.prospects.leads(points[inside]) > self._least_lead
+        return inside
+
+    def permits(self, points: Array) -> Mask:
+        """Whether any trial may go there."""
+        inside = self.is_open(points)
+        inside[inside] = self.safe_set.certifies(points[inside], for_trial=True)
         if self.models.objective and isinstance(gp := self.models.objective.gp, TwinProcess):
             inside[inside] = ~gp.crashes(points[inside])
         return inside
+
+    def is_open(self, points: Array) -> Mask:
+        """Whether the user lets a trial go there: within `max_step`, and not declined."""
+        inside = ((points >= self._bounds[0] - 1e-12) & (points <= self._bounds[1] + 1e-12)).all(1)
+        return inside & ~self.declined.covers(points)
 
     def even_sample(self, size: int) -> Array:
         """The same well-spread points of the box at every step."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -54,9 +53,7 @@ class Proposer:
             points = region.allowed(start + np.geomspace(1, 0.2, 8)[:, None] * way, is_probe=True)
             points = points[~region.declined.covers(points)]
             for point in points[self.safe_set.certifies(points, for_trial=True)][:1]:
-                params = self._rounded(
-                    point, context, partial(self.safe_set.certifies, for_trial=True)
-                )
+                params = self._rounded(point, context, region.permits)
                 moved = [name for name, value in params.items() if value != origin[name]]
                 why = f"probe {', '.join(moved)}, whose scale is not known yet"
                 return replace(trial, params=params, reason="expand", why=why)
@@ -96,13 +93,16 @@ class Proposer:
             choice = exploring(everywhere, EXPLORE if is_found else _EXPLORE_ON)
             if choice and (found := self._trial(trial, choice, everywhere.region)):
                 return found
-        params = self._best()
-        if not params or np.ptp(search.certified, axis=0).max() < 1e-9:
+        params, context = self._best(), trial.context
+        if not (params and region.prospects) or np.ptp(search.certified, axis=0).max() < 1e-9:
             return None
-        held_back = binding(region, self.space.points([params | trial.context])[0])
+        best = self.space.points([params | context])
         explored = [EXPLORED] if self.definition.explore else []
-        why = "; ".join([CONFIRM if is_found else STUCK, *explored, *held_back[:1]])
-        return replace(trial, params=params, reason="improve", why=why)
+        why = "; ".join([CONFIRM if is_found else STUCK, *explored, *binding(region, best[0])[:1]])
+        if region.is_open(best)[0] and self.safe_set.contains(params, context):
+            return replace(trial, params=params, reason="improve", why=why)
+        nearest = search.certified[region.prospects.leads(search.certified).argmax()]
+        return self._trial(trial, Choice(nearest, "improve", why), region)
 
     def fall_back(self, trial: Trial) -> Trial:
         """A learned twin's doubt is mended by more logs, so then it stays at the best gains."""
