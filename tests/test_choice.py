@@ -65,7 +65,8 @@ def test_climbing_finds_the_optimum_between_two_limits_in_five_dimensions(seed):
     known = np.vstack([np.zeros(5), 0.5 * rng.standard_normal((20, 5))])
     for reach in np.geomspace(1.6, 0.15, 7):
         radii = reach * np.linspace(1, 0.3, 17)
-        known = np.vstack([known, climb(known, values(known), radii, lambda x: x, rng)])
+        leader = known[merits(values(known)).argmax()]
+        known = np.vstack([known, climb(known, values(known), leader, radii, lambda x: x, rng)])
     assert merits(values(known)).max() == pytest.approx(-truth.fun, rel=0.03)
 
 

@@ -26,16 +26,16 @@ def merits(values: Array) -> Array:
 def climb(
     known: Array,
     values: Array,
+    leader: Array,
     radii: Array,
     confine: Callable[[Array], Array],
     rng: np.random.Generator,
 ) -> Array:
-    """For each of the radii, the point within that distance of the best known one that looks best.
+    """For each of the radii, the point within that distance of the leader that looks best.
 
     `values` holds a height and the slacks for each known point. `confine` moves points to the
     nearest that may be tried.
     """
-    leader = known[merits(values).round(9).argmax()]
     surrogate = _surrogate(known, values, leader)
     count, size, reach = len(radii), len(leader), radii[:, None, None]
     in_hand = _CAUTION * reach * rng.uniform(-0.3, 1, (count, 1, 1))

@@ -33,6 +33,9 @@ def ise_bo_scores(search: Search) -> list[Score]:
         return _mes(search)
     if prospects and not prospects.is_guided:
         return [*map(_Weighted, _ise(search)), *_mes(search)]
+    # The best value among certified gains is of no interest once it is that of the best trial.
+    if prospects and not prospects.are_promising(search.certified).any():
+        return _ise(search)
     return _ise(search) + _mes(search)
 
 
