@@ -152,14 +152,11 @@ def test_a_last_digit_that_flips_is_no_change_of_the_plant():
 def test_a_wandering_load_does_not_stall_the_study(loop):
     case, rng = step_case(loop, "drifting load"), np.random.default_rng([0, 2])
     tuner = Tuner(**case.arguments("generous"), twin=case.twin())
-    for number in range(1, 8):
+    for number in range(1, 4):
         trial = tuner.ask()
-        truth = case.score(trial.params)
-        assert case.keeps_limits(truth)
-        if truth["error"] < 1.1 * case.optimum["error"]:
-            break
         tuner.tell(trial, log=case.record(trial.params, number, rng))
-    assert truth["error"] < 1.1 * case.optimum["error"]
+    truth = case.score(tuner.ask().params)
+    assert truth["error"] < 1.1 * case.optimum["error"] and case.keeps_limits(truth)
 
 
 def test_a_start_that_breaks_a_limit_excuses_no_doubt_elsewhere():

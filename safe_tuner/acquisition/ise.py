@@ -61,12 +61,14 @@ class SafeExploration:
             nats = nats * keeps_others[in_doubt]
             information[:, in_doubt] = np.maximum(information[:, in_doubt], nats)
         if self._stride:
-            # Beyond the stride a target's safety is open, however sure the models are.
+            # Beyond the stride a target's safety is open, however sure the models are. A twin's
+            # draws would send a trial anywhere to learn of it, but only coming nearer gets there.
             far = ~self._stride.allows(targets, for_trial=True)
             nats = safety_information(0.0, self._stride.explained(points, targets[far]))
             nats *= keeps_limit.reshape(-1, len(targets)).prod(axis=0)[far]
-            nats *= self._room(targets)[far] if self._maps else 1.0
-            information[:, far] = np.maximum(information[:, far], nats)
+            if self._maps:
+                nats = np.maximum(information[:, far], nats * self._room(targets)[far])
+            information[:, far] = nats
         return information
 
     def _room(self, targets: Array) -> Array:

@@ -95,7 +95,7 @@ class SafeSet:
             at = model.gp.posterior(points[safe])
             needed = reserve(model, at) if reserved and model.learned else 0.0
             kept = self.lower(model, at) >= needed + spare * model.prior_sd
-            safe[safe] = kept | no_riskier(self.models, model, at, self.beta(model))
+            safe[safe] = kept | (no_riskier(self.models, model, at, self.beta(model)) >= 0)
         return safe
 
     def slacks(self, points: Array, expected: bool) -> list[Array]:
@@ -103,7 +103,8 @@ class SafeSet:
         found = []
         for model in self._modelled:
             at = model.gp.posterior(points)
-            found.append((at.mean if expected else self.lower(model, at)) - reserve(model, at))
+            kept = (at.mean if expected else self.lower(model, at)) - reserve(model, at)
+            found.append(np.maximum(kept, no_riskier(self.models, model, at, self.beta(model))))
             found.append(at.mean - noise_distance(model, at))
         found += self.robustness.slacks(points, expected=expected) if self.robustness else []
         return [np.clip(np.nan_to_num(slack, nan=-1.0), -1, 1) for slack in found]
