@@ -105,7 +105,7 @@ class Region:
 
     def contains(self, points: Array) -> Mask:
         """Whether a method may choose them."""
-        inside = (np.abs(np.clip(points, *self._moves) - points) < _ROUNDING).all(1)
+        inside: Mask = np.abs(np.clip(points, *self._moves) - points).max(axis=1) < _ROUNDING
         inside[inside] = self.permits(points[inside])
         if self.prospects:
             inside[inside] = self.safe_set.clears_the_noise(points[inside])
