@@ -98,9 +98,8 @@ class Region:
 
     def allowed(self, points: Array, is_probe: bool = False) -> Array:
         """The nearest points that can be applied. A probe sets its own first move."""
-        points = (
-            points if is_probe else np.minimum(np.maximum(points, self._moves[0]), self._moves[1])
-        )
+        if not is_probe:
+            points = np.minimum(np.maximum(points, self._moves[0]), self._moves[1])
         return self.space.snap(np.minimum(np.maximum(points, self._bounds[0]), self._bounds[1]))
 
     def contains(self, points: Array) -> Mask:

@@ -90,11 +90,8 @@ class Advisor:
         elif self.unchecked.holds:
             trial = self._held(trial, unwanted)
         else:
-            best, has_logs = (
-                partial(self._best, context),
-                bool(self.guidance and self.guidance.logs),
-            )
-            proposer = Proposer(self.safe_set, self._probe, best, has_logs)
+            has_logs = bool(self.guidance and self.guidance.logs)
+            proposer = Proposer(self.safe_set, self._probe, partial(self._best, context), has_logs)
             trial = proposer.new(trial, search) or proposer.fall_back(trial)
         if self.guidance and self.models.trials and not trial.why.startswith(review.HELD):
             caveats = self.recommendation(context).margin_caveats(trial.params, "these gains")

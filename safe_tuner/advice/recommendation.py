@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_tuner.acquisition.prospects import CLEARLY_BETTER
 from safe_tuner.advice.unchecked import Unchecked
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
@@ -14,8 +15,6 @@ from safe_tuner.study.checks import describe
 from safe_tuner.study.errors import InputError, NothingCertified, StudyStopped
 from safe_tuner.study.outcome import broken_limits
 from safe_tuner.study.trial import Best, Prediction, Trial, Values
-
-_CLEARLY_BETTER = 0.1
 
 
 class Recommendation:
@@ -145,7 +144,7 @@ class Recommendation:
 
         here = (t for t in self._kept if self._definition.same(t.context, self._context))
         first = max((t for t in here if best.objective in t.metrics), key=merit, default=best)
-        if merit(first) - merit(best) <= _CLEARLY_BETTER * abs(merit(best)):
+        if merit(first) - merit(best) <= CLEARLY_BETTER * abs(merit(best)):
             return []
         reasons = self.margin_caveats(first.params, "its gains")
         return [f"trial {first.number} did better than the best, but {each}" for each in reasons]

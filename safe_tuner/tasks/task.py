@@ -88,13 +88,16 @@ class Task:
     @property
     def asks_for_trials(self) -> bool:
         """Whether `trials` is the user's own number, and not just the most that a run may take."""
-        with_twin = self.twin_tables and "trials_with_twin" in self.document
-        return not self.is_built_in and bool(with_twin or "trials" in self.document)
+        return not self.is_built_in and self._trials_key in self.document
 
     @property
     def trials(self) -> int:
+        return self.document.get(self._trials_key, 40)
+
+    @property
+    def _trials_key(self) -> str:
         with_twin = self.twin_tables and "trials_with_twin" in self.document
-        return self.document.get("trials_with_twin" if with_twin else "trials", 40)
+        return "trials_with_twin" if with_twin else "trials"
 
     @property
     def twin_tables(self) -> list[Document]:
