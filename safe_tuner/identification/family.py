@@ -7,7 +7,7 @@ times a power of 1 + d / 2, which stands for the zeros that sampling brings.
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -42,12 +42,14 @@ class Model:
         horizon: The longest log, in samples. Slower poles are all much the same.
         parameters: Those of the sections, each input's dead time, and the logarithms of the
             curve's slopes, if there is one.
+        may_grow: Whether a pole may be unstable.
     """
 
     family: Family
     inputs: int
     horizon: float
     parameters: Array
+    may_grow: bool = True
 
     @classmethod
     def of(cls, poles: Array, zeros: int, delays: Array, slopes: Array, horizon: float) -> Self:
@@ -71,8 +73,13 @@ class Model:
         return cls(Family(len(poles), zeros), len(delays), horizon, parameters).moved(0.0)
 
     def moved(self, step: Array | float) -> Self:
-        parameters = np.clip(self.parameters + step, *self.bounds)
-        return type(self)(self.family, self.inputs, self.horizon, parameters)
+        return replace(self, parameters=np.clip(self.parameters + step, *self.bounds))
+
+    def without_growth(self) -> Self:
+        """With its unstable poles mirrored, and bounds that keep a fit from moving them back."""
+        poles = -np.abs(self.poles.real) + 1j * self.poles.imag
+        mirrored = self.of(poles, self.family.zeros, self.delays, self.log_slopes, self.horizon)
+        return replace(mirrored, may_grow=False)
 
     @property
     def delays(self) -> Array:
@@ -110,7 +117,8 @@ class Model:
     @property
     def bounds(self) -> Array:
         """(2, parameters)."""
-        return _bounds(self.family.poles, self.inputs, len(self.parameters), self.horizon)
+        size = len(self.parameters)
+        return _bounds(self.family.poles, self.inputs, size, self.horizon, self.may_grow)
 
     def prior(self, pace: float) -> Array:
         """The means and the standard deviations. A pair is expected a little beyond the `pace`."""
@@ -128,8 +136,9 @@ def _table(poles: int, size: int, first: list[Any], pair: list[Any], rest: list[
 
 
 @lru_cache(maxsize=64)
-def _bounds(poles: int, inputs: int, size: int, horizon: float) -> Array:
-    first = [(-0.5 * horizon, _FASTEST_DECAY * horizon), (-0.2 * horizon**2, 6 * horizon**2)]
+def _bounds(poles: int, inputs: int, size: int, horizon: float, may_grow: bool) -> Array:
+    lowest = (-0.5 * horizon, -0.2 * horizon**2) if may_grow else (0.0, 0.0)
+    first = [(lowest[0], _FASTEST_DECAY * horizon), (lowest[1], 6 * horizon**2)]
     pair = [(math.log(_SHORTEST_TIME), math.log(horizon)), (math.log(LEAST_DAMPING), 5.0)]
     rest = [(0.0, 0.4 * horizon)] * inputs + [(-5.0, 3.0)]
     return _table(poles, size, list(np.arcsinh(first)), pair, rest)

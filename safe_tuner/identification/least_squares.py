@@ -58,12 +58,12 @@ class Fit:
         return np.einsum("paz,zlk->alpk", self.numerators, self.shapes[:, :, 0])
 
     @property
-    def answered(self) -> float:
-        """By how much the cost would rise if the plant did not answer its inputs at all."""
+    def answered(self) -> Array:
+        """(p,): by how much the cost would rise if an output did not answer the inputs at all."""
         numerators = self.numerators.reshape(len(self.numerators), -1, 1)
         count = numerators.shape[1]
         doubt = self.driven_inverse[:, :count, :count]
-        return float(np.vdot(numerators, _inverse(doubt) @ numerators))
+        return (numerators * (_inverse(doubt) @ numerators)).sum(axis=(1, 2))
 
     @property
     def leverage(self) -> Array:

@@ -24,6 +24,7 @@ from safe_tuner.identification.upsets import (
     answering_share,
     better_timing,
     least_predictable_rows,
+    loads_between_signals,
     strongest_upsets,
 )
 
@@ -39,8 +40,8 @@ _HINT = 4.0  # in the cost, two standard deviations: worth a search of its own
 _LESS_LEFT = 0.8  # of the misfit, for a curve or backlash to be kept
 _SLIGHT_MISFIT = 0.01
 _SLIGHT_SHIFT = 0.25  # samples
-# The least cost that the inputs must explain: five standard deviations. A plant that answers
-# nothing would be stable under any gains.
+# The least cost that the inputs must explain, of each output that is fed back: five standard
+# deviations. A plant that answers nothing would be stable under any gains.
 _LEAST_ANSWER = 25.0
 # A log is odd if it leaves this share unexplained, and so many times the others' coloured noise.
 _ODD_MISFIT, _ODD_EXCESS = 0.1, 8.0
@@ -51,6 +52,7 @@ _LEAST_DOUBT, _DOUBT_FROM_MISFIT, _MOST_DOUBT = 0.01, 0.6, 0.15
 _CURVE_DOUBT = 0.03  # in place of the least: straight pieces only approach a curve's slope
 # Backlash leaves misfit all over a log, so a share of any coloured noise counts, up to a bound.
 _SPREAD_SHARE, _MOST_SPREAD = 0.35, 0.05
+_STANDS_A_CHANCE = 12.0  # in the score, above the best
 _PLAIN_WORDS = 6.0  # the price of a parameter in a model that is to be read
 
 
@@ -77,8 +79,10 @@ class TransferFit:
         spectra = self._spectra()
         self._pace = spectra.pace
         self._begin(spectra)
-        if self._problem.is_implausible(self._best):
+        rows = loads_between_signals(self._best, self._problem)
+        if not any(rows) and self._problem.is_implausible(self._best):
             rows = least_predictable_rows(self._best, self._problem)
+        if any(rows):
             pairs = zip(self._cuts, rows, strict=True)
             self._cuts = [replace(cut, upsets=() if row is None else (row,)) for cut, row in pairs]
             self._begin(self._spectra())
@@ -105,7 +109,8 @@ class TransferFit:
                 self._search()
         self._fits = self._polished()
         self._best = best_of(self._fits).fit
-        if self._best.answered < _LEAST_ANSWER:
+        answered, is_fed_back = self._best.answered, self._problem.spectra.feedbacks.any((0, 1, 3))
+        if min([answered.sum(), *answered[is_fed_back]]) < _LEAST_ANSWER:
             raise NotIdentifiable(
                 "the logs show too little of how the plant answers the action; record a larger "
                 "step of the set-point, after a short time at rest"
@@ -219,11 +224,20 @@ class TransferFit:
 
     def _polished(self) -> Fits:
         """Those that stand a chance, under the last spectra and noise."""
-        least, problem = best_of(self._fits).score(), self._problem
-        models = {f: each.fit.model for f, each in self._fits.items() if each.score() < least + 12}
+        worst, problem = best_of(self._fits).score() + _STANDS_A_CHANCE, self._problem
+        models = {f: each.fit.model for f, each in self._fits.items() if each.score() < worst}
         models[self._best.model.family] = self._best.model
-        fits = {f: problem.improve(problem.fit(model), 8, 0.3) for f, model in models.items()}
-        return {family: Ranked.of(fit, problem) for family, fit in fits.items()}
+
+        def ranked(model: Model) -> Ranked:
+            return Ranked.of(problem.improve(problem.fit(model), 8, 0.3), problem)
+
+        fits = {family: ranked(model) for family, model in models.items()}
+        if min(self._best.numerators.shape[:2]) == 1:
+            return fits
+        # With several inputs each output gets a copy of each pole, and no law may reach them all.
+        # So a slight growth, which only stands in for misfit, would make every loop unstable.
+        held = {family: ranked(each.fit.model.without_growth()) for family, each in fits.items()}
+        return held if best_of(held).score() < best_of(fits).score() + _STANDS_A_CHANCE else fits
 
     def _find_upsets(self) -> None:
         """Also skips the rows that answer what came before a log, now that the delay is known."""

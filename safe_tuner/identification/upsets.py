@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft
+from scipy.signal import lfilter
 
 from safe_tuner.identification.least_squares import Fit, Problem
 from safe_tuner.identification.noise import Noise
@@ -11,6 +12,9 @@ from safe_tuner.identification.spectra import Spectra
 
 _STANDS_OUT = 4.2  # standard deviations
 _MEMORY = 8  # rows
+# For `loads_between_signals`: the lags in rows that sum up the past, one after the other, and the
+# standard deviations that a step must stand out by. Errors that are not white reach about 6.
+_LAGS, _CLEAR_STEP = (2, 2, 4, 4, 8), 7.0
 _ANSWER = 0.12  # of a log: so near a command, a misfit is the model's own
 
 
@@ -51,6 +55,41 @@ def least_predictable_rows(fit: Fit, problem: Problem) -> list[float | None]:
         scores[rows[_near_commands(fit, spectra, index) & (rows >= 0)]] = 0
         found.append(float(scores.argmax()) if scores.max() > _STANDS_OUT else None)
     return found
+
+
+def loads_between_signals(fit: Fit, problem: Problem) -> list[float | None]:
+    """For each log of several outputs, the row after which their past predicts one with an offset.
+
+    Such a load need not enter beside the action. The inner loop answers it, so that a model would
+    take the controller's inverse for the rest of the plant, and leave nothing that stands out.
+    """
+    spectra, found = problem.spectra, list[float | None]()
+    for index, log in enumerate(spectra.logs):
+        scores = np.zeros(log.rows)
+        if len(log.outputs) > 1:
+            scores = _offset_scores(log.outputs, log.inputs[:, :: log.every][:, : log.rows])
+        rows = np.arange(spectra.lengths[index]) + spectra.origins[index]
+        scores[rows[_near_commands(fit, spectra, index) & (rows >= 0)]] = 0
+        scores[: int(0.03 * log.rows) + 1] = scores[int(0.97 * log.rows) :] = 0
+        found.append(float(scores.argmax()) if scores.max() > _CLEAR_STEP else None)
+    return found
+
+
+def _offset_scores(outputs: Array, inputs: Array) -> Array:
+    """(n,): the largest t-statistic of a step at each row, in regressions on the signals' past."""
+    signals = np.vstack([outputs, inputs])
+    signals = (signals - signals[:, :1]) / np.maximum(np.ptp(signals, axis=1)[:, None], 1e-300)
+    pasts = [np.pad(signals, ((0, 0), (1, 0)))[:, :-1]]
+    for lag in _LAGS:
+        pasts.append(lfilter([1 / lag], [1, 1 / lag - 1], pasts[-1]))
+    rows = signals.shape[1]
+    basis = np.linalg.qr(np.vstack([np.ones(rows), *pasts]).T)[0]
+    errors = signals[: len(outputs)] - signals[: len(outputs)] @ basis @ basis.T
+    # The sums from each row on are the products with a step there.
+    unmimicked = np.arange(rows, 0, -1) - (basis[::-1].cumsum(axis=0)[::-1] ** 2).sum(axis=1)
+    sums = np.abs(errors[:, ::-1].cumsum(axis=1)[:, ::-1])
+    sds = np.maximum(errors.std(axis=1, keepdims=True), 1e-9)
+    return np.asarray((sums / sds).max(axis=0) / np.sqrt(np.maximum(unmimicked, 1e-6)))
 
 
 def better_timing(fit: Fit, problem: Problem) -> Array:

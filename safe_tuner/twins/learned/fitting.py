@@ -27,6 +27,8 @@ from safe_tuner.twins.learned.open_loop import OpenLoop
 from safe_tuner.twins.learned.plant_fit import fit_plant
 from safe_tuner.twins.learned.selection import Record, distance
 
+_LEAST_POSSIBLE = 0.25  # of the draws
+
 
 class Fitting:
     """One fit.
@@ -84,6 +86,7 @@ class Fitting:
         signals = self.plant.signals
         inputs = [name for name in self._names if name in needed and name not in signals]
         self._centre = self._closed_loop_trials()[0][0]
+        self._check_possible()
         machine = Machine(
             self._law, self.to_simulate(self.plant.plants), signals, inputs, self._probe
         )
@@ -142,20 +145,33 @@ class Fitting:
 
     def _stable_where_it_ran(self, plants: Plants) -> Plants:
         """A few draws may be unstable under gains that have run well. Others take their places."""
-        feedback = self._probe(self._centre)
-        ran = [
-            t[0].record.params for t in self._closed_loop_trials() if t[0].record.status == "safe"
-        ]
-        if not (feedback.known and ran):
-            return plants
-        gains = {name: np.array([params[name] for params in ran]) for name in ran[0]}
-        loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine))
-        stable = loop.margins(gains, classical=False)[MODULUS_MARGIN] > 0
+        stable = self._stability_as_run(plants)
+        # One trial may have kept its limits while it slowly ran away, but hardly all of them.
         possible = stable[:, stable.mean(axis=0) >= 0.5].all(axis=1)
+        possible &= stable.any(axis=1) | (stable.shape[1] < 2)
         if possible.all() or not possible.any():
             return plants
         others = np.resize(np.flatnonzero(possible), len(plants))
         return plants[np.where(possible, np.arange(len(plants)), others)]
+
+    def _check_possible(self) -> None:
+        stable = self._stability_as_run(self.plant.plants)
+        if stable.shape[1] > 1 and stable.any(axis=1).mean() < _LEAST_POSSIBLE:
+            raise Declined(
+                "the plant that fits the logs best would be unstable under the gains of every "
+                "trial; if the machine is not, record a larger step of the set-point"
+            )
+
+    def _stability_as_run(self, plants: Plants) -> Array:
+        """(s, m): for each of the different gains that have kept their limits."""
+        feedback, records = self._probe(self._centre), self._closed_loop_trials()
+        ran = [t[0].record.params for t in records if t[0].record.status == "safe"]
+        if not (feedback.known and ran):
+            return np.ones((len(plants), 0), dtype=bool)
+        table = np.unique([[params[name] for name in ran[0]] for params in ran], axis=0)
+        loop = OpenLoop(self.linearised(plants), feedback, len(self._centre.fine))
+        margins = loop.margins(dict(zip(ran[0], table.T, strict=True)), classical=False)
+        return margins[MODULUS_MARGIN] > 0
 
     def linearised(self, plants: Plants) -> Plants:
         """At the actions with which the loop has settled, or ended, in its trials."""
