@@ -52,9 +52,9 @@ class OpenLoop:
         names = [MODULUS_MARGIN, *(self.names if classical else ())]
         values = {name: np.empty((len(self.plants), len(taps))) for name in names}
         for part in parts(np.arange(len(taps)), 2 * CACHED_CANDIDATES):
-            gain = self._gain(taps[part])
-            difference = 1 + gain
-            peak = margins.peak_sensitivity(difference[..., contour.axis])
+            gain, at_actuators = self._gain_and_differences(taps[part])
+            peaks = [margins.peak_sensitivity(each[..., contour.axis]) for each in at_actuators]
+            difference, peak = 1 + gain, np.max(peaks, axis=0)
             characteristic = (difference * self._denominator[:, None])[..., contour.closed]
             signs = np.where(margins.is_stable(characteristic), 1, -1)
             values[MODULUS_MARGIN][:, part] = np.nan_to_num(signs / peak, nan=-1.0)
@@ -107,12 +107,44 @@ class OpenLoop:
 
     def _gain(self, taps: Array) -> Array:
         """(s, m, k): L. With several actions, det(I + L) - 1."""
-        law = frequency_response(taps, self._contour.points).astype(np.complex64)  # (m, a, p, k)
-        if law.shape[1] == 1:
-            paths = (-law[:, 0, p] * self._response[:, None, p, 0] for p in range(law.shape[2]))
-            return sum(paths, next(paths))
-        matrices = np.eye(law.shape[1]) - np.einsum("mapk,spbk->smkab", law, self._response)
-        if law.shape[1] == 2:
-            (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
-            return a * d - b * c - 1
-        return np.linalg.det(matrices) - 1
+        return self._single(taps) if taps.shape[1] == 1 else _determinant(self._matrix(taps)) - 1
+
+    def _gain_and_differences(self, taps: Array) -> tuple[Array, list[Array]]:
+        """Also 1 + L at each actuator, with the others closed.
+
+        The determinant is like their product, and so is small even if each loop is sound.
+        """
+        if taps.shape[1] == 1:
+            return (gain := self._single(taps)), [1 + gain]
+        whole = _determinant(matrix := self._matrix(taps))
+        return whole - 1, [whole / _minor(matrix, i, i) for i in range(len(matrix))]
+
+    def _single(self, taps: Array) -> Array:
+        law = self._law(taps)
+        paths = (-law[:, 0, p] * self._response[:, None, p, 0] for p in range(law.shape[2]))
+        return sum(paths, next(paths))
+
+    def _matrix(self, taps: Array) -> Array:
+        """(a, a, s, m, k): I + L."""
+        matrix = -np.einsum("mapk,spbk->absmk", self._law(taps), self._response)
+        matrix[np.diag_indices(len(matrix))] += 1
+        return np.asarray(matrix)
+
+    def _law(self, taps: Array) -> Array:
+        """(m, a, p, k)."""
+        return frequency_response(taps, self._contour.points).astype(np.complex64)
+
+
+def _determinant(matrix: Array) -> Array:
+    """Over the first two axes. Up to three rows, minors are far quicker than LAPACK."""
+    if len(matrix) > 3:
+        return np.asarray(np.linalg.det(np.moveaxis(matrix, (0, 1), (-2, -1))))
+    if len(matrix) == 1:
+        return np.asarray(matrix[0, 0])
+    terms = ((-1) ** i * matrix[0, i] * _minor(matrix, 0, i) for i in range(len(matrix)))
+    return np.asarray(sum(terms))
+
+
+def _minor(matrix: Array, row: int, column: int) -> Array:
+    rows, columns = (np.delete(np.arange(len(matrix)), index) for index in (row, column))
+    return _determinant(matrix[np.ix_(rows, columns)])
