@@ -139,6 +139,20 @@ def test_a_signal_that_ignores_the_input_is_refused():
         TransferFit([replace(log, outputs=cooling[None])], DT)
 
 
+def test_one_such_signal_among_others_is_refused_only_if_it_is_fed_back():
+    b, a = sampled(*PLANTS["lags"][:3])
+    log, time = bump(b, a, [0, 1, 0]), DT * np.arange(300)
+    cooling = np.exp(-time / 4) + np.random.default_rng(0).normal(0, 0.002, 300)
+    both = replace(log, outputs=np.vstack([log.outputs, cooling]))
+
+    def feeding_back(*gains):
+        return [replace(both, feedback=lambda w: np.multiply.outer([gains], np.ones(len(w))))]
+
+    assert TransferFit(feeding_back(-0.01, 0), DT).misfit < 0.05
+    with pytest.raises(NotIdentifiable, match="too little of how the plant answers the action"):
+        TransferFit(feeding_back(-0.01, -0.01), DT)
+
+
 def test_an_input_that_never_moves_is_refused():
     with pytest.raises(NotIdentifiable, match="action never moves"):
         TransferFit([Recording(DT, np.arange(50.0)[None], np.ones((1, 50)))], DT)

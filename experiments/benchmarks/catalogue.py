@@ -149,7 +149,7 @@ def _as_run(run: Run) -> Document:
     problem, length = task_problem(task), min(task.trials, run.trials)
     twin = LearnedTwin.of(problem.truth)  # type: ignore[arg-type]
     tuner = Tuner(**problem.arguments, seed=run.seed, twin=twin, explore=True)
-    result = run_study(problem, tuner, run.seed, length, is_over=lambda: tuner._is_done)
+    result = run_study(problem, tuner, run.seed, length, is_over=tuner._ends_early)
     return result | (coverage(tuner, truth["margins"]) if (truth := task.truth()) else {})
 
 

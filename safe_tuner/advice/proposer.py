@@ -60,13 +60,8 @@ class Proposer:
         robustness = self.safe_set.robustness
         if robustness and robustness.unmet and len(search.certified):
             point = search.certified[robustness.spare(search.certified).argmax()]
-            why = "bring the margins within their limits"
-            return replace(
-                trial,
-                params=self._rounded(point, context, region.contains),
-                reason="improve",
-                why=why,
-            )
+            choice = Choice(point, "improve", "bring the margins within their limits")
+            return self._trial(trial, choice, region)
         if not len(search.certified):
             return None
         if choice := chosen(search):

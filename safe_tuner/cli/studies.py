@@ -48,10 +48,8 @@ class Length:
         return cls(total, is_asked_for, options.stop_when_converged)
 
     def is_over(self, tuner: Tuner) -> bool:
-        return (
-            len(tuner.trials) >= self.total
-            or (self.until_converged and tuner.converged)
-            or (not self.is_asked_for and tuner._is_done)
+        return len(tuner.trials) >= self.total or tuner._ends_early(
+            self.is_asked_for, self.until_converged
         )
 
 

@@ -18,7 +18,7 @@ from safe_tuner.identification.spectra import Spectra
 # Residuals are never as independent as the likelihood takes them for, so they count as this many
 # times larger. The yardstick's intervals of the margins rest on it.
 TEMPER = 1.7
-_IMPLAUSIBLE = 0.5  # for each frequency
+_IMPLAUSIBLE = 0.5  # for each frequency and input
 _RIDGE = 1e-11  # on normalised columns
 _NUDGE = 1e-6
 
@@ -175,7 +175,7 @@ class Problem:
     def is_implausible(self, fit: Fit) -> bool:
         """Whether the logs' own controllers could not have held this plant."""
         counted = np.dot([log.weight for log in self.spectra.logs], self.spectra.counts)
-        return bool(self.implausibility(fit) > _IMPLAUSIBLE * counted)
+        return bool(self.implausibility(fit) > _IMPLAUSIBLE * counted * fit.model.inputs)
 
     def improve(self, fit: Fit, steps: int = 20, tolerance: float = 0.05) -> Fit:
         """By Levenberg and Marquardt's method, until a step gains less than the `tolerance`."""

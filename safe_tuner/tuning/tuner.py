@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -389,10 +390,7 @@ class Tuner:
             on_trial: Called with each finished trial.
         """
         count = checks.whole(_USUAL_TRIALS if trials is None else trials, "trials")
-
-        def is_over() -> bool:
-            return (stop_when_converged and self.converged) or (trials is None and self._is_done)
-
+        is_over = partial(self._ends_early, trials is not None, stop_when_converged)
         self._run(measure, count, context, is_over, on_trial)
 
     def _run(
@@ -529,10 +527,11 @@ class Tuner:
     def _definition(self) -> Definition:
         return changed(self._declared, self._record.changes)
 
-    @property
-    def _is_done(self) -> bool:
+    def _ends_early(self, is_length_given: bool = False, when_converged: bool = False) -> bool:
+        if when_converged and self.converged:
+            return True
         self._record.refresh()
-        return review.is_done(self._definition, self._record.trusted)
+        return not is_length_given and review.is_done(self._definition, self._record.trusted)
 
     def _current(self, context: Values | None = None) -> Advisor:
         with self._record.reading():

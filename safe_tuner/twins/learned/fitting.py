@@ -159,7 +159,8 @@ class Fitting:
         if stable.shape[1] > 1 and stable.any(axis=1).mean() < _LEAST_POSSIBLE:
             raise Declined(
                 "the plant that fits the logs best would be unstable under the gains of every "
-                "trial; if the machine is not, record a larger step of the set-point"
+                "trial; record a larger step of the set-point. With several actions, a plant that "
+                "is unstable by itself can be learned only from logs of its whole state"
             )
 
     def _stability_as_run(self, plants: Plants) -> Array:
