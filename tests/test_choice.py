@@ -3,15 +3,21 @@
 import json
 import math
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from twin_loops import METRICS, Machine, pid_twin
 
 from safe_tuner import AtLeast, AtMost, InputError, Safety, Tuner
 from safe_tuner.acquisition.climbing import climb, merits
+from safe_tuner.acquisition.region import Region
+from safe_tuner.acquisition.search import Search
 from safe_tuner.experiments.benchmarks.random_scores import random_scores
+from safe_tuner.models.twin_model import _scatter, _short_misses
 from safe_tuner.models.warp import Warp
+from safe_tuner.rollout import Peak
 from safe_tuner.study.review import CONFIRM, EXPLORE
 
 pytestmark = pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
@@ -84,6 +90,16 @@ def test_a_study_has_not_converged_before_every_gain_was_moved_far_enough():
     assert tuner.converged and max(idle) / min(idle) > 2.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gain_that_is_too_small_to_matter_is_grown_before_the_study_converges(seed):
+    def measure(p):
+        return valley(p) | {"error": valley(p)["error"] - 0.5 / (1 + (12 / p["small"]) ** 4)}
+
+    tuner = study({"k": (0, 100), "small": (0, 100)}, {"k": 2, "small": 1}, seed=seed)
+    tuner.run(measure, 90, stop_when_converged=True)
+    assert tuner.converged and tuner.best().metrics["error"] < 0.55
+
+
 def test_a_study_that_creeps_has_not_converged():
     def measure(p):
         return {"error": p["k"] ** -0.1, "force": 1.0}
@@ -134,6 +150,33 @@ def test_added_gains_within_the_noise_of_a_limit_are_not_recommended():
         tuner.add({"k": k}, slope({"k": k}))
     assert tuner.is_safe({"k": 11.3})
     assert tuner.best().params == {"k": 10}
+    region = Region(tuner._current().safe_set, {})
+    candidates = Search(region, np.random.default_rng(0)).certified
+    assert region.space.to_user(candidates).max() < 12 - 2.5 * 0.4
+
+
+def test_a_twins_misses_after_short_steps_count_as_scatter_near_them():
+    places = np.array([[0.0], [0.1], [0.2], [0.25], [2.0], [4.0], [4.1], [4.2]])
+    misses = np.array([9.0, 0.1, -0.1, 0.1, 9.0, 9.0, -0.4, 0.4])
+    seen = SimpleNamespace(points=places, values=1 + misses)
+    short = _short_misses(seen, np.ones((8, 2)), SimpleNamespace(spread=1.0))
+    assert _scatter(np.array([[0.1], [4.0]]), *short) == pytest.approx([0.1, 0.4])
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_repeats_of_a_twins_best_gains_keep_a_noisy_limit(seed):
+    machine, twin = (
+        Machine(noise=0.01),
+        pid_twin({"error": METRICS["error"], "force": Peak("action")}),
+    )
+    start = {"kp": 0.4, "ki": 0.12, "kd": 0.1}
+    tuner = study(dict.fromkeys(start, (0, 50)), start, limit=2.0, twin=twin, seed=seed)
+    for count in range(12):
+        trial = tuner.ask()
+        tuner.tell(trial, log=machine.log(trial.params, 100 * seed + count))
+    best = tuner.best().params
+    forces = [twin.read(machine.log(best, 1000 + count))[0]["force"] for count in range(100)]
+    assert np.mean(forces) > 1.5 and np.sum(np.array(forces) > 2) <= 2
 
 
 def test_the_way_back_to_the_best_keeps_to_max_step():
@@ -188,6 +231,13 @@ def test_explore_may_change_from_run_to_run_and_a_loaded_study_keeps_it(tmp_path
         opened(explore="no")
 
 
+def test_an_open_trial_that_explores_is_dropped_when_exploring_is_turned_off(tmp_path):
+    tuner = study({"k": (0, 100)}, {"k": 1}, directory=tmp_path)
+    tuner.run(valley)
+    assert Tuner.load(tmp_path, explore=True).ask().why == EXPLORE
+    assert Tuner.load(tmp_path, explore=False).ask().why == CONFIRM
+
+
 def test_a_run_that_has_converged_goes_on_once_it_is_to_explore(tmp_path):
     tuner = study({"k": (0, 100)}, {"k": 1}, directory=tmp_path)
     tuner.run(valley)
@@ -198,7 +248,10 @@ def test_a_run_that_has_converged_goes_on_once_it_is_to_explore(tmp_path):
 
 @pytest.mark.parametrize(("flags", "explores"), [((), True), (("--no-explore",), False)])
 def test_a_built_in_task_explores_and_a_run_with_nothing_left_to_do_ends(cli, flags, explores):
-    cli("run", "furuta", "--no-twin", "--no-report", "--no-tensorboard", "--out", "a", *flags)
+    said = cli(
+        "run", "furuta", "--no-twin", "--no-report", "--no-tensorboard", "--out", "a", *flags
+    )
+    assert ("unless --trials asks for more" in said.out) == explores
     whys = [trial.why for trial in Tuner.load("a").trials]
     assert (EXPLORE in whys) == explores
     assert explores or (len(whys) < 25 and whys[-1].startswith(CONFIRM))
@@ -224,6 +277,18 @@ def test_an_offset_with_a_wide_range_breaks_no_limit(seed, others):
     tuner = study(box, start | {"x": 300}, seed=seed)
     tuner.run(measure, 12)
     assert {trial.status for trial in tuner.trials} == {"safe"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_offset_with_a_wide_range_does_not_hold_back_the_other_gain(seed):
+    def measure(p):
+        x = (p["x"] - 300) / 3
+        return {"error": 1 + (x - 1) ** 2 / 4 + math.log(p["k"] / 4) ** 2, "force": 6 + x}
+
+    tuner = study({"x": (0, 1000), "k": (0, 100)}, {"x": 300, "k": 1}, seed=seed)
+    tuner.run(measure, 35)
+    assert {trial.status for trial in tuner.trials} == {"safe"}
+    assert tuner.best().metrics["error"] < 1.05
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -270,6 +270,14 @@ def test_a_change_that_is_small_against_the_starts_margin_stops_the_study_too(fa
     assert sum(trial.status != "safe" for trial in tuner.trials) == 1
 
 
+def test_repeats_that_agree_by_chance_do_not_make_noise_a_change_of_the_plant():
+    tuner = Tuner({"k": (0, 9)}, {"k": 1}, minimize="e", constraints={"f": AtMost(3)})
+    for k, readings in ((1, [1.0, 1.15, 0.9]), (1.2, [1.91, 1.89, 1.92, 1.70, 1.69])):
+        for reading in readings:
+            tuner.add({"k": k}, {"e": 1 / k, "f": reading})
+    assert tuner.best().params == {"k": 1.2}
+
+
 def test_drift_in_repeated_gains_is_not_taken_for_noise():
     tuner = one_gain()
     with pytest.raises(StudyStopped, match="plant has changed"):

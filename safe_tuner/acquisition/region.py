@@ -22,8 +22,9 @@ _MUCH_WORSE = 0.12
 class Region:
     """`anchors` are its points at the measured gains, the most promising first.
 
-    `origins` are the same. But a costly twin may certify gains beside measured ones that it does
-    not certify, so without any anchors a search for those begins at all measured gains.
+    `origins` are where a search begins: the anchors, and certified gains that are not worth a
+    repeat or too near a limit for one. A costly twin may certify gains beside measured ones that
+    it does not certify, so if it certifies none of those they are all origins.
     `prospects` says which gains could beat the best; it is None where the region `maps` them all.
     `scales` holds the distance over which the limits change, and 0 for a context or a fixed gain.
     """
@@ -69,6 +70,7 @@ class Region:
             self.prospects = self._prospects(tried)
             # `max_step` can put the best trial out of reach.
             self._least_lead = self.prospects.leads(self.origins).max() - _MUCH_WORSE
+            self.anchors = self.anchors[self.contains(self.anchors)]
 
     def _prospects(self, tried: Array) -> Prospects:
         measured = np.vstack([tried[self.safe_set.certifies(tried)], self.origins])

@@ -139,7 +139,7 @@ class Search:
         edge, found = self._edge(origins, directions, 0.004, 4.0, 7)
         between = origins + rng.uniform(0.2, 0.9, size=(_RAYS, 1)) * (edge - origins)
         inner = region.allowed(np.vstack([between[::2], self._some(sample[certified], 32)]))
-        safe = np.vstack([edge[found], inner[region.contains(inner)], self._anchors[:8]])
+        safe = np.vstack([edge[found], inner[region.contains(inner)], region.anchors[:8]])
         nearest, farthest = np.log(_TARGETS_BEYOND if region.prospects else _MAPPED_BEYOND)
         beyond = edge + np.exp(rng.uniform(nearest, farthest, size=(_RAYS, 1))) * directions
         targets = np.vstack([beyond, self._some(sample[~certified], 48)])

@@ -11,8 +11,9 @@ from safe_tuner.models.space import Array, Mask
 from safe_tuner.study.trial import Values
 
 _WHY = {"expand": "expand the safe set", "improve": "improve the objective"}
-# A gain is felt once it has changed a margin by this share, or has moved so far to no effect.
-_FELT_MARGIN, _FAR_ENOUGH = 0.05, 1.0
+# A gain is felt once it has changed a margin by this share. In its logarithm, it moves so far
+# either way until it is felt, and so far from 0 until that does harm.
+_FELT_MARGIN, _FAR_ENOUGH, _GROWN_ENOUGH = 0.05, 1.0, 3.0
 _LEAST_MOVE = 0.03
 _LEAST_NATS = 0.005  # that a trial must be expected to tell
 
@@ -65,25 +66,32 @@ def _tells_enough(information: Values) -> bool:
 
 def _feeling(search: Search, prospects: Prospects) -> Choice | None:
     """The trial that takes the unfelt gains farthest beyond the values that they have had."""
-    unfelt, tried = _unfelt(search, prospects), search.region.models.points
-    beyond = np.maximum(tried.min(axis=0) - search.certified, search.certified - tried.max(axis=0))
-    moves = np.maximum(beyond, 0) * unfelt
+    (down, up), tried = _unfelt(search, prospects), search.region.models.points
+    below, above = tried.min(axis=0) - search.certified, search.certified - tried.max(axis=0)
+    moves = np.maximum(below, 0) * down + np.maximum(above, 0) * up
     row = moves.sum(axis=1).argmax()
     if moves[row].max() < _LEAST_MOVE:
         return None
     name = search.region.space.names[moves[row].argmax()]
-    return Choice(search.certified[row], "expand", f"move {name}, which no metric has felt yet")
+    return Choice(search.certified[row], "expand", f"move {name}, whose effect is not known yet")
 
 
 def _unfelt(search: Search, prospects: Prospects) -> Mask:
-    """By input. A trusted twin feels the gains in place of the machine."""
-    region, models = search.region, search.region.models
+    """(2, inputs): whether each is still to be moved down, and up. A trusted twin feels them."""
+    region, models, best = search.region, search.region.models, prospects.best
     if prospects.is_guided:
-        return np.zeros(len(prospects.best), dtype=bool)
-    ends = models.points.min(axis=0), models.points.max(axis=0)
-    low, high = (prospects.best + np.diag(end - prospects.best) for end in ends)
-    felt = np.abs(prospects.heights(high) - prospects.heights(low)) > WORTH_A_TRIAL
+        return np.zeros((2, len(best)), dtype=bool)
+    ends = np.array([models.points.min(axis=0), models.points.max(axis=0)])
+    ways = [best + np.diag(end - best) for end in ends]
+    heights = np.array([prospects.heights(way) for way in ways])  # (2, inputs)
+    felt, hurts = np.ptp(heights, axis=0) > WORTH_A_TRIAL, heights < -WORTH_A_TRIAL
     for model in models.limits.values():
-        felt |= np.abs(model.gp.mean(high) - model.gp.mean(low)) > _FELT_MARGIN * model.prior_sd
-    room = np.minimum(0.9 * (region.box[1] - region.box[0]), _FAR_ENOUGH)
-    return ~felt & (ends[1] - ends[0] < room)
+        margins = np.array([model.gp.mean(way) for way in ways])
+        loses = margins[::-1] - margins > _FELT_MARGIN * model.prior_sd
+        felt, hurts = felt | loses.any(axis=0), hurts | loses
+    is_narrow = ends[1] - ends[0] < np.minimum(0.9 * (region.box[1] - region.box[0]), _FAR_ENOUGH)
+    # A gain that is too small to matter shows next to nothing until it has grown.
+    first, is_negative = models.points[0], region.space.to_user(best) < 0
+    has_room = np.abs(ends - first) < np.minimum(0.9 * np.abs(region.box - first), _GROWN_ENOUGH)
+    may_grow = np.array([is_negative, ~is_negative]) & has_room & ~hurts
+    return (~felt & is_narrow | may_grow) & (region.box[1] > region.box[0])

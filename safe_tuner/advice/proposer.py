@@ -15,10 +15,10 @@ from safe_tuner.study import health
 from safe_tuner.study.checks import describe
 from safe_tuner.study.errors import NothingCertified
 from safe_tuner.study.evidence import readings
-from safe_tuner.study.review import CONFIRM, EXPLORE, EXPLORED, STUCK
+from safe_tuner.study.review import CONFIRM, EXPLORE, EXPLORED, EXPLORING, STUCK
 from safe_tuner.study.trial import Trial, Values
 
-_EXPLORE_ON = "explore the safe set, since better gains seem to exist and are out of reach"
+_EXPLORE_ON = f"{EXPLORING}, since better gains seem to exist and are out of reach"
 
 
 class Proposer:
@@ -60,8 +60,8 @@ class Proposer:
         robustness = self.safe_set.robustness
         if robustness and robustness.unmet and len(search.certified):
             point = search.certified[robustness.spare(search.certified).argmax()]
-            choice = Choice(point, "improve", "bring the margins within their limits")
-            return self._trial(trial, choice, region)
+            why = "bring the margins within their limits"
+            return self._trial(trial, Choice(point, "improve", why), region)
         if not len(search.certified):
             return None
         if choice := chosen(search):

@@ -80,4 +80,5 @@ def _drive(options: Namespace) -> None:
     if tuner := session.tuner:
         summary = studies.write_results(tuner, directory, report=not options.no_report)
         lines = studies.summary_lines(summary, tuner, directory)
+        lines[1:1] = length.unfinished(tuner)
         words.answer(options, summary | {"directory": str(directory)}, *lines)

@@ -198,7 +198,8 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         "--trials",
         type=int,
         metavar="N",
-        help="in all, counting those of a resumed run; by default until nothing is left to do",
+        help="in all, counting those of a resumed run; by default the task's number, or 40, or "
+        "fewer once nothing is left to do",
     )
     run.add_argument(
         "--out",

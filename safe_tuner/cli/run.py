@@ -53,6 +53,7 @@ def run(options: Namespace) -> None:
     finally:
         summary = studies.write_results(tuner, directory, report=not options.no_report)
         lines = studies.summary_lines(summary, tuner, directory)
+        lines[1:1] = length.unfinished(tuner)
         if summary["converged"]:
             ends_itself = length.until_converged or not length.is_asked_for
             offer = "" if ends_itself else "; --stop-when-converged ends a run there"

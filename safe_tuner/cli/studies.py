@@ -52,6 +52,13 @@ class Length:
             self.is_asked_for, self.until_converged
         )
 
+    def unfinished(self, tuner: Tuner) -> list[str]:
+        """A line for a run that has stopped only because nobody asked for more trials."""
+        is_cut_short = not self.is_asked_for and not tuner._ends_early(False, self.until_converged)
+        if not (is_cut_short and len(tuner.trials) >= self.total):
+            return []
+        return [f"A run takes at most {self.total} trials in all, unless --trials asks for more."]
+
 
 def write_results(tuner: Tuner, directory: Path, report: bool = True) -> dict[str, Any]:
     """The table first: it matters most, and the pictures take longest."""

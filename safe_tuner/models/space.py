@@ -13,6 +13,8 @@ from safe_tuner.study.variables import Domain, OneOf, Range
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+_MORE_DIGITS = (0, 1, 2, 4, 8)
+
 
 class Space:
     """Here the box is the unit cube; `rules/factors.py` has the space of the learned priors.
@@ -91,11 +93,11 @@ class Space:
             return [exact]
         ends = self.unbounded(point + np.array([[-0.005], [0.005]]))
         places = -np.floor(np.log10(np.maximum(ends[1] - ends[0], 1e-300))).astype(int)
-        rounded = [dict(exact) for _ in range(3)]
+        rounded = [dict(exact) for _ in _MORE_DIGITS]
         for index, (name, value) in enumerate(exact.items()):
             domain = self._domains[index]
             if index not in self._discrete and domain.low < value < domain.high:
-                for more, params in enumerate(rounded):
+                for more, params in zip(_MORE_DIGITS, rounded, strict=True):
                     short = round(value, int(places[index]) + more) + 0.0
                     params[name] = min(max(short, domain.low), domain.high)
         return [*rounded, exact]

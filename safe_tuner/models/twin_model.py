@@ -13,6 +13,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from safe_tuner.models.gp import GaussianProcess, Posterior
 from safe_tuner.models.kernels import NamedKernel, squared_distances
@@ -33,6 +34,8 @@ _FORGETTING = 0.85
 _CHANCES = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
 # Within this distance of a reading, the reading counts and the twin's doubt fades.
 _NEAR = 0.05
+# After so short a step a miss is mostly noise, which is alike over the second distance.
+_SHORT_STEP, _SCATTER_LENGTH = 0.3, 0.5
 _MOST_KEPT = 50_000
 
 
@@ -168,10 +171,13 @@ def twin_model(
     noise, kernel = noises[chosen], replace(unit, variance=size**2)
     lasting = min(_CHANCES[chosen], 1.0) if is_limit and spreads.any() else 0.0
 
+    misses = _short_misses(seen, record, space) if is_limit and spreads.any() else None
+
     def noise_sd(points: Array) -> Array:
-        if not (chosen and spreads.any()):
-            return np.full(len(points), np.median(noise) if len(noise) else 0.0)
-        return noise[squared_distances(points, seen.points).argmin(axis=1)]
+        sds = np.full(len(points), np.median(noise) if len(noise) else 0.0)
+        if chosen and spreads.any():
+            sds = noise[squared_distances(points, seen.points).argmin(axis=1)]
+        return np.maximum(sds, _scatter(points, *misses)) if misses else sds
 
     return replace(
         scalar,
@@ -181,6 +187,23 @@ def twin_model(
         roughness=(scale * _ROUGHNESS) ** 2,
         resolution=scalar.resolution * scale**2,
     )
+
+
+def _short_misses(seen: Readings, record: Array, space: Space) -> tuple[Array, Array] | None:
+    """Where the twin predicted a trial beside an earlier one, and by how much it missed."""
+    squares = squared_distances(seen.points, seen.points)
+    is_short = np.tril(squares < (_SHORT_STEP * space.spread) ** 2, -1).any(axis=1)
+    rows = np.flatnonzero(is_short & np.isfinite(seen.values - record[:, 0]))
+    return (seen.points[rows], seen.values[rows] - record[rows, 0]) if len(rows) > 2 else None
+
+
+def _scatter(points: Array, places: Array, misses: Array) -> Array:
+    """The usual size of the misses near each point. A repeat will scatter as much.
+
+    The draws replay the noise of only a few logs, and so can show too little of it.
+    """
+    weights = softmax(-squared_distances(points, places) / (2 * _SCATTER_LENGTH**2), axis=1)
+    return np.asarray(np.sqrt(weights @ misses**2))
 
 
 def _scale(is_limit: bool) -> float:

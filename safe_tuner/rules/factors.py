@@ -22,9 +22,14 @@ _RANGE_LENGTH = 3.0
 
 
 class FactorSpace(Space):
-    """`scales` holds, for gains that needed probing, the change that has a full effect."""
+    """`scales` holds, for gains that needed probing, the change that has a full effect.
 
-    def __init__(self, definition: Definition, scales: Mapping[str, float]) -> None:
+    Each gain's scale is at least its `touchiness` times as fine as its logarithm.
+    """
+
+    def __init__(
+        self, definition: Definition, scales: Mapping[str, float], touchiness: Array | float = 1.0
+    ) -> None:
         super().__init__(definition)
         self.is_cube = False
         domains, start = definition.parameters, definition.starts[0]
@@ -36,7 +41,7 @@ class FactorSpace(Space):
         ends = np.array([self._low, self._high])
         spans = np.diff(_unfold(ends[:, : self.tuned] / self._knees), axis=0)[0]
         # A range that is narrow against its distance from 0 says that small changes matter.
-        self._stretches = np.maximum(_RANGE_LENGTH / spans - 2.2, 1.0)
+        self._stretches = np.maximum(_RANGE_LENGTH / spans - 2.2, touchiness)
         if "factors" in definition.waived:
             self._stretches = _RANGE_LENGTH / spans
         self._notches: dict[int, tuple[Array, Array]] = {}

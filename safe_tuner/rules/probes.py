@@ -12,6 +12,7 @@ import numpy as np
 
 from safe_tuner.models.space import Space
 from safe_tuner.rules.factors import FactorSpace
+from safe_tuner.rules.first_move import touchiness
 from safe_tuner.study.definition import Definition
 from safe_tuner.study.evidence import Evidence, declared_noise, pooled, readings
 from safe_tuner.study.trial import Trial, Values
@@ -64,7 +65,10 @@ def find_scales(evidence: Evidence, forecast: Forecast | None = None) -> Scales:
         scales |= {name: abs(move) / (1 if done else _PROBE_LENGTH) for name, move in moves.items()}
         if not done and probe is None:
             probe = start | {name: start[name] + move for name, move in moves.items()}
-    return Scales(FactorSpace(definition, scales), probe)
+    space = FactorSpace(definition, scales)
+    if not probe and (touchy := touchiness(evidence, space)).max() > 1:
+        space = FactorSpace(definition, scales, touchy)
+    return Scales(space, probe)
 
 
 def _first_move(definition: Definition, name: str, start: float) -> float:

@@ -44,14 +44,11 @@ def _noise_bound(evidence: Evidence, metric: str, visits: Sequence[Trial], after
     if (declared := declared_noise(evidence.definition, visits[-1], metric)) is not None:
         return 4 * declared
     pairs = sorted(pairwise(readings(visits, metric)), key=lambda pair: abs(pair[1] - pair[0]))[:-1]
-    if len(visits) == after + 1:  # One earlier reading says nothing; other gains' repeats do.
-        others = (
-            readings([t for t in g if t.number < visits[1].number], metric)
-            for g in evidence.repeats
-        )
-        pairs = [pair for values in others for pair in pairwise(values)]
-    sd, freedom = pooled(pairs)
-    return 4 * sd * (1 + 3 / freedom) if freedom else math.inf
+    earlier = ([t for t in group if t.number < visits[1].number] for group in evidence.repeats)
+    others = [pair for group in earlier for pair in pairwise(readings(group, metric))]
+    # One earlier reading says nothing of the noise, and a few may agree by chance.
+    sd, freedom = pooled(others if len(visits) == after + 1 else pairs)
+    return 4 * max(sd * (1 + 3 / freedom), pooled(others)[0]) if freedom else math.inf
 
 
 def _least_shift(

@@ -9,7 +9,8 @@ from safe_tuner.study.trial import Trial
 
 CONVERGED = "nothing seems left to gain"
 CONFIRM = "confirm the best: no certified gains are likely to beat it"
-EXPLORE = "explore the safe set, now that the best is found"
+EXPLORING = "explore the safe set"
+EXPLORE = f"{EXPLORING}, now that the best is found"
 EXPLORED = "nothing is left to explore"
 STUCK = "stay at the best gains: better ones may exist, but no certified trial leads there"
 HELD = "keep to the safest known gains"

@@ -94,7 +94,7 @@ class Forecast(LogForecast):
 
     @property
     def budget(self) -> int:
-        """How many gains a proposal may ask about."""
+        """About how many gains a proposal asks about."""
         return 300 if self.batched else 60
 
     @property
