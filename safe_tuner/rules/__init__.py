@@ -7,7 +7,6 @@ RULES = (
     "factors",
     "stride",
     "flat readings",
-    "kinks",
     "downhill",
     "first move",
     "reserve",

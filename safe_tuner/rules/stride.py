@@ -1,8 +1,7 @@
 """Stride: a trial stays near one that kept the limits, and the nearer the less margin it will have.
 
-A learned prior believes that what was smooth stays smooth. Stability cliffs are not. A peak has a
-kink where another overtakes it, and a metric that is clipped flat gives no notice of where it will
-leave its floor.
+A learned prior believes that what was smooth stays smooth. Stability cliffs are not, and a metric
+that is clipped flat gives no notice of where it will leave its floor.
 """
 
 import numpy as np
@@ -21,8 +20,6 @@ _NEAR_THE_FLOOR = 0.6  # of the widest margin
 # A stride is multiplied by this power of the share of the widest margin that is left.
 _POWER, _LEAST_MARGIN = 0.4, 0.2
 _DOWNHILL = 0.7  # of the short stride
-# The least slope that a kink is given, in widest margins, and the least span of a measured slope.
-_LEAST_SLOPE, _SLOPE_SPAN = 1.0, 0.01
 # What a crash divides a stride by. A twin's is shortened as if it were at least so long.
 _BACK_OFF, _TWIN_BACK_OFF, _BACK_OFF_FROM = 8.0, 4.0, 0.7
 # How many strides a certificate reaches where twins are trusted for every limit.
@@ -48,7 +45,6 @@ class Stride:
         # With no limit at all, it is the objective that must earn a long stride.
         names = limits or [models.evidence.definition.objective or ""]
         strides = np.full(len(bases), np.inf)
-        self._kinks: list[tuple[MetricModel, Array]] = []
         for name in names:
             own: Array | float = long
             if name in models.earned:
@@ -60,8 +56,6 @@ class Stride:
                 if _is_clipped(model) and "flat readings" not in waived:
                     own = np.where(left > _NEAR_THE_FLOOR, short, long)
                 own = own * np.clip(left, _LEAST_MARGIN, 1) ** _POWER
-                if "kinks" not in waived:
-                    self._kinks.append((model, _steepest(model, bases, spread)))
             strides = np.minimum(strides, own)
         # A neighbouring allowed value is the shortest step there is.
         self._notch = 1.05 * models.space.gaps.max()
@@ -78,11 +72,8 @@ class Stride:
         """With trusted twins, a certificate reaches farther than a trial may go."""
         distances = cdist(points[:, : self._bases.shape[1]], self._bases)
         allowed = (distances <= self._strides * (1 if for_trial else self._reach)).any(axis=1)
-        nearest, steps = distances.argmin(axis=1), distances.min(axis=1) - self._notch
-        for model, slopes in self._kinks:
-            needed = slopes[nearest] * np.maximum(steps, 0)
-            allowed[allowed] = _margin_left(model, points[allowed]) >= needed[allowed]
         if self.downhill:
+            nearest, steps = distances.argmin(axis=1), distances.min(axis=1) - self._notch
             far = allowed & (steps > self._downhill_stride)
             allowed[far] = self.downhill.mean(points[far]) > self._heights[nearest[far]]
         return allowed
@@ -113,14 +104,6 @@ class Stride:
 def _margin_left(model: MetricModel, points: Array) -> Array:
     """As expected, in shares of the widest."""
     return model.warp.margin(model.gp.mean(points)) / model.warp.unit
-
-
-def _steepest(model: MetricModel, bases: Array, spread: float) -> Array:
-    """For each base, the steepest slope to any trial: a kink may add as much again."""
-    x = model.gp.x[-100:]
-    changes = np.abs(_margin_left(model, bases)[:, None] - _margin_left(model, x))
-    slopes = changes / np.maximum(cdist(bases, x), _SLOPE_SPAN)
-    return slopes.max(axis=1, initial=_LEAST_SLOPE / spread)
 
 
 def _is_clipped(model: MetricModel) -> bool:
