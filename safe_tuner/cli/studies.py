@@ -54,8 +54,9 @@ class Length:
 
     def unfinished(self, tuner: Tuner) -> list[str]:
         """A line for a run that has stopped only because nobody asked for more trials."""
-        is_cut_short = not self.is_asked_for and not tuner._ends_early(False, self.until_converged)
-        if not (is_cut_short and len(tuner.trials) >= self.total):
+        if self.is_asked_for or len(tuner.trials) < self.total:
+            return []
+        if tuner._ends_early(when_converged=self.until_converged):
             return []
         return [f"A run takes at most {self.total} trials in all, unless --trials asks for more."]
 

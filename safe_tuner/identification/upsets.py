@@ -51,8 +51,7 @@ def least_predictable_rows(fit: Fit, problem: Problem) -> list[float | None]:
         scores = np.pad(
             (np.abs(errors) / (np.std(errors, axis=1)[:, None] + 1e-300)).max(axis=0), (_MEMORY, 0)
         )
-        rows = np.arange(spectra.lengths[index]) + spectra.origins[index]
-        scores[rows[_near_commands(fit, spectra, index) & (rows >= 0)]] = 0
+        scores[_rows_near_commands(fit, spectra, index)] = 0
         found.append(float(scores.argmax()) if scores.max() > _STANDS_OUT else None)
     return found
 
@@ -64,12 +63,11 @@ def loads_between_signals(fit: Fit, problem: Problem) -> list[float | None]:
     take the controller's inverse for the rest of the plant, and leave nothing that stands out.
     """
     spectra, found = problem.spectra, list[float | None]()
+    if len(spectra.output_scales) == 1:
+        return [None] * len(spectra.logs)
     for index, log in enumerate(spectra.logs):
-        scores = np.zeros(log.rows)
-        if len(log.outputs) > 1:
-            scores = _offset_scores(log.outputs, log.inputs[:, :: log.every][:, : log.rows])
-        rows = np.arange(spectra.lengths[index]) + spectra.origins[index]
-        scores[rows[_near_commands(fit, spectra, index) & (rows >= 0)]] = 0
+        scores = _offset_scores(log.outputs, log.inputs[:, :: log.every][:, : log.rows])
+        scores[_rows_near_commands(fit, spectra, index)] = 0
         scores[: int(0.03 * log.rows) + 1] = scores[int(0.97 * log.rows) :] = 0
         found.append(float(scores.argmax()) if scores.max() > _CLEAR_STEP else None)
     return found
@@ -120,6 +118,12 @@ def answering_share(fit: Fit, problem: Problem, noise: Noise) -> Array:
         else:
             shares.append(max(1 - 1.5 * energy[~near].mean() / (energy[near].mean() + 1e-300), 0))
     return np.sqrt(shares)
+
+
+def _rows_near_commands(fit: Fit, spectra: Spectra, index: int) -> Array:
+    """The same rows as `_near_commands`, by their numbers in the log."""
+    rows = np.arange(spectra.lengths[index]) + spectra.origins[index]
+    return np.asarray(rows[_near_commands(fit, spectra, index) & (rows >= 0)])
 
 
 def _near_commands(fit: Fit, spectra: Spectra, index: int, before: float = 1.0) -> Array:

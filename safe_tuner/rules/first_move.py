@@ -54,14 +54,16 @@ def _limits(evidence: Evidence) -> list[str]:
 
 def _touchy_margins(evidence: Evidence, space: Space) -> Iterator[tuple[float, Array, Array]]:
     """For each: what the first moves did to it, and all points and margins, in the widest one."""
-    definition = evidence.definition
+    definition, limited = evidence.definition, _limits(evidence)
     tuned = [index for index, n in enumerate(definition.parameters) if n not in definition.fixed]
     for metric, side in definition.sides.values():
+        if metric not in limited:
+            continue
         trials = [t for t in evidence.compared if t.failed or t.reading(metric) is not None]
         margins = np.array(
             [-np.inf if t.failed else side.margin(t.metrics[metric]) for t in trials]
         )
-        if metric not in _limits(evidence) or (widest := margins.max(initial=0.0)) <= 0:
+        if (widest := margins.max(initial=0.0)) <= 0:
             continue
         points, shares = space.points([t.inputs for t in trials]), np.maximum(margins / widest, -2)
         near = (np.abs(points - points[0]) < 1.5 * _FIRST).all(axis=1)
