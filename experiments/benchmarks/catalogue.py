@@ -18,6 +18,7 @@ from safe_tuner.experiments.benchmarks.study_run import certified_grid, coverage
 from safe_tuner.experiments.benchmarks.unconstrained import unconstrained_mes
 from safe_tuner.experiments.benchmarks.with_simulators import WITH_SIMULATORS
 from safe_tuner.experiments.benchmarks.yardstick.entries import YARDSTICKS
+from safe_tuner.experiments.benchmarks.yardstick.one_log import SUGGEST
 from safe_tuner.experiments.benchmarks.yardstick.with_twins import WITH_TWINS
 from safe_tuner.experiments.task import Task
 from safe_tuner.study.document import Document
@@ -167,6 +168,7 @@ _PAPER_METHODS = ("ise-bo", "mes-safe", "mes")
 BENCHMARKS = (
     YARDSTICKS
     | WITH_TWINS
+    | {"suggest": SUGGEST}
     | ON_JOBS
     | ON_FAR_OPTIMA
     | WITH_SIMULATORS

@@ -17,6 +17,9 @@ _ANCHORS = 100
 _ROUNDING = 0.002  # by how much a first move may grow, to have few digits
 # No trial that seeks the best goes where the objective is expected to be worse by this share.
 _MUCH_WORSE = 0.12
+# A limit or an aim that no trial has met is passed by this share, so that the next fit agrees. Until
+# then a share of it counts so many times as much as a share of the objective.
+_WELL_MET, _FIRST = 0.05, 20.0
 
 
 class Region:
@@ -75,7 +78,7 @@ class Region:
     def _prospects(self, tried: Array) -> Prospects:
         measured = np.vstack([tried[self.safe_set.certifies(tried)], self.origins])
         # Gains too near a limit to be recommended are not the ones to beat.
-        clear = self.safe_set.clears_the_noise(measured)
+        clear = self.safe_set.clears_the_noise(measured) & self.safe_set.keeps_to_the_aims(measured)
         return Prospects(self.models, measured[clear] if clear.any() else measured)
 
     def to_map(self) -> "Region":
@@ -85,6 +88,7 @@ class Region:
     def hopeful(self, targets: Array) -> Array:
         """Those that no mishap rules out, and where the twin expects the stability margins kept."""
         targets = targets[~self.safe_set.keep_out.covers(targets)]
+        targets = targets[self.safe_set.keeps_to_the_aims(targets)]
         if self.safe_set.robustness and len(targets):
             slacks = self.safe_set.robustness.slacks(targets, expected=True)
             targets = targets[np.min([np.ones(len(targets)), *slacks], axis=0) >= 0]
@@ -94,6 +98,17 @@ class Region:
         """The targets whose safety could matter."""
         targets = self.hopeful(targets)
         return targets[self.prospects.is_target(targets)] if self.prospects else targets
+
+    def merits(self, points: Array) -> Array:
+        """What a trial is wanted for: first the margins' limits, then the aims, then the best."""
+        robustness, aims = self.safe_set.robustness, self.safe_set.aims
+        spare = np.full(len(points), np.inf)
+        if robustness and robustness.unmet:
+            spare = robustness.spare(points)
+        elif aims and aims.nearest < 0:
+            spare = aims.spare(points)
+        heights = self.prospects.heights(points) if self.prospects else 0.0
+        return heights + _FIRST * np.minimum(spare - _WELL_MET, 0)
 
     def in_box(self, points: Array) -> Array:
         return self.space.snap(np.clip(points, *self.box))
@@ -110,6 +125,7 @@ class Region:
         inside[inside] = self.permits(points[inside])
         if self.prospects:
             inside[inside] = self.safe_set.clears_the_noise(points[inside])
+            inside[inside] = self.safe_set.keeps_to_the_aims(points[inside])
             if self.safe_set.stride and self.safe_set.stride.downhill:
                 inside[inside] = self.prospects.leads(points[inside]) > self._least_lead
         return inside

@@ -111,10 +111,7 @@ class _Survey:
         """The objective and the slacks: those that are expected, and those of the certificate."""
         region, prospects = self._region, self._region.prospects
         assert prospects
-        robustness = region.safe_set.robustness
-        heights = wanted = prospects.heights(points)
-        if robustness and robustness.unmet:
-            wanted = robustness.spare(points)
+        heights, wanted = prospects.heights(points), region.merits(points)
         assured = np.column_stack([wanted, *region.safe_set.slacks(points, expected=False)])
         # The other rules are cheap to ask and have no slope, so they only rule out a leader.
         barred = (assured[:, 1:] >= 0).all(axis=1) & ~region.contains(points)

@@ -52,7 +52,7 @@ class Guidance:
         self.robustness = None
         if kept and LEARNED in self.draws and self.draws[LEARNED].forecast.metrics:
             vouched = shown_to_keep(scalar.evidence, definition.margins)[kept]
-            trusted = LEARNED in self.trusted.values()
+            trusted = LEARNED in self.trusted.values() or self.models.is_first_step
             self.robustness = Robustness(
                 self.draws[LEARNED], definition.margins, scalar.points[kept], vouched, trusted
             )
@@ -234,13 +234,17 @@ class Guidance:
     def _guided(self) -> Models:
         scalar, objective = self._scalar, self._scalar.evidence.definition.objective or ""
         guides, limits, strides = dict(self.trusted), dict(scalar.limits), {}
+        first_step = 0.0
         if self.logs and len(np.unique(scalar.points[self._rows], axis=0)) == 1:
             # Until it is tested it earns no stride, but it may choose the first short step.
             guides = dict.fromkeys(self._offered(LEARNED), LEARNED) | guides
+            if guides and (factor := scalar.evidence.definition.safety.first_step):
+                first_step = trust.first_stride(factor, self.logs.explained)
         for metric, twin in guides.items():
             # A flat limit is easy to predict, so the objective must bear the twin out as well.
             records = [self.records[twin, metric], self.records.get((twin, objective), [])]
             strides[metric] = trust.earned_stride(records, twin == LEARNED, scalar.space.spread)
+            strides[metric] = max(strides[metric], first_step)
         for side, (metric, _) in scalar.evidence.definition.sides.items():
             if metric in guides:
                 limits[side] = self._model(guides[metric], metric, side)
@@ -253,6 +257,7 @@ class Guidance:
             limits=limits,
             objective=self._model(twin, objective, None) if twin else scalar.objective,
             earned=strides,
+            is_first_step=bool(first_step),
             budget=min(filter(None, budgets), default=None) if costly else None,
         )
 

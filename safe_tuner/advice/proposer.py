@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from safe_tuner.acquisition.prospects import WORTH_A_TRIAL
 from safe_tuner.acquisition.region import Region
 from safe_tuner.acquisition.search import Search
 from safe_tuner.advice.binding import binding
 from safe_tuner.advice.choice import Choice, chosen, exploring, is_best_found
 from safe_tuner.models.space import Array, Mask
+from safe_tuner.rules.aims import AS_NEAR
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
 from safe_tuner.study.checks import describe
@@ -57,16 +59,30 @@ class Proposer:
                 moved = [name for name, value in params.items() if value != origin[name]]
                 why = f"probe {', '.join(moved)}, whose scale is not known yet"
                 return replace(trial, params=params, reason="expand", why=why)
-        robustness = self.safe_set.robustness
-        if robustness and robustness.unmet and len(search.certified):
-            point = search.certified[robustness.spare(search.certified).argmax()]
-            why = "bring the margins within their limits"
-            return self._trial(trial, Choice(point, "improve", why), region)
         if not len(search.certified):
             return None
+        if choice := self._most_wanted(search):
+            return self._trial(trial, choice, region)
         if choice := chosen(search):
             return self._trial(trial, choice, region)
         return self._settled(trial, search)
+
+    def _most_wanted(self, search: Search) -> Choice | None:
+        """Where the way is plain, a trial takes it without weighing what it would teach."""
+        robustness, aims = self.safe_set.robustness, self.safe_set.aims
+        is_unmet, is_far = robustness and robustness.unmet, aims and aims.nearest < -AS_NEAR
+        if not (is_unmet or is_far or self.models.is_first_step):
+            return None
+        point = search.certified[search.region.merits(search.certified).argmax()]
+        if is_unmet:
+            return Choice(point, "improve", "bring the margins within their limits")
+        if aims and is_far and aims.spare(point[None])[0] > aims.nearest + AS_NEAR:
+            names = ", ".join(self.definition.safety.aims)
+            return Choice(point, "improve", f"bring {names} to the aim")
+        prospects = search.region.prospects
+        if self.models.is_first_step and prospects and prospects.leads(point[None]) > WORTH_A_TRIAL:
+            return Choice(point, "improve", "take the first step, to the best certified gains")
+        return None
 
     def _trial(self, trial: Trial, choice: Choice, region: Region) -> Trial | None:
         params = self._rounded(choice.point, trial.context, region.contains)

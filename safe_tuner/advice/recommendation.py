@@ -176,8 +176,10 @@ class Recommendation:
             certified &= starts
         refuted = starts.copy()
         refuted[starts] = [self._breaks_a_margin(t.params) for t in compress(trials, starts)]
+        sound = clean & (certified & self._safe_set.clears_the_noise(points) | starts & assured)
         classes = [
-            clean & (certified & self._safe_set.clears_the_noise(points) | starts & assured),
+            sound & self._safe_set.keeps_to_the_aims(points),
+            sound,
             clean & (certified | starts & assured),
             clean & starts & ~refuted,
             clean & assured & refuted.any(),

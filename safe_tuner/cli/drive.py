@@ -6,7 +6,7 @@ from argparse import Namespace
 from importlib import import_module
 from pathlib import Path
 
-from safe_tuner.cli import opening, recordings, studies, words
+from safe_tuner.cli import studies, words
 from safe_tuner.cli.prompts import Terminal
 from safe_tuner.rig.journal import Journal
 from safe_tuner.rig.results import LogReader
@@ -20,9 +20,14 @@ from safe_tuner.study.trial import Trial
 from safe_tuner.tasks.task import Task
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.watch.board import Board
+from safe_tuner.workbench import opening
+from safe_tuner.workbench.log_readers import reader_of
+from safe_tuner.workbench.results import write_results
 
 
 def run(options: Namespace) -> None:
+    if (Path(options.task) / opening.TASK_FILE).is_file():  # The folder that `suggest` wrote.
+        options.task = str(Path(options.task) / opening.TASK_FILE)
     document = Task.load(options.task).document
     if "rig" in document or (not _measures_itself(document) and sys.stdin and sys.stdin.isatty()):
         _drive(options)
@@ -45,7 +50,7 @@ def _drive(options: Namespace) -> None:
     context = definition.checked_context(words.values(options.context, definition.contexts))
     length = studies.Length.of(task, options)
     # Never a new folder: the same command must find out what a killed run left on the machine.
-    directory = options.out or Path("runs") / task.name
+    directory = options.out or opening.study_beside(task) or Path("runs") / task.name
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file, not a folder")
     terminal = Terminal(definition, task.units())
@@ -60,7 +65,7 @@ def _drive(options: Namespace) -> None:
             tuner._board.enabled = False
         terminal.say(f"Driving the rig of {task.name}. Study: {shlex.quote(str(directory))}")
         terminal.definition = tuner._definition  # It may have been amended.
-        return tuner, recordings.reader_of(task, tuner)
+        return tuner, reader_of(task, tuner)
 
     def show(trial: Trial) -> None:
         count = len(session.tuner.trials) if session.tuner else 0
@@ -73,12 +78,12 @@ def _drive(options: Namespace) -> None:
     except BaseException:
         if session.tuner:
             try:
-                studies.write_results(session.tuner, directory, report=not options.no_report)
+                write_results(session.tuner, directory, report=not options.no_report)
             except Exception as error:  # It must not hide what ended the run.
                 terminal.say(f"warning: the results could not be written: {error}")
         raise
     if tuner := session.tuner:
-        summary = studies.write_results(tuner, directory, report=not options.no_report)
+        summary = write_results(tuner, directory, report=not options.no_report)
         lines = studies.summary_lines(summary, tuner, directory)
         lines[1:1] = length.unfinished(tuner)
         words.answer(options, summary | {"directory": str(directory)}, *lines)

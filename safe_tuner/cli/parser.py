@@ -47,6 +47,10 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--json", action="store_true", help="answer with one JSON object")
         return sub
 
+    _add_suggest_flags(
+        verb("suggest", "suggest:suggest", "give better gains from one log of a loop", study=False)
+    )
+    _add_serve_flags(verb("serve", "serve:serve", "open a page for a study", study=False))
     run = verb(
         "run", "drive:run", "tune a simulated task, or drive a rig", study=False, epilog=tasks
     )
@@ -85,7 +89,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--noise", action="append", default=[], metavar="NAME=SD", help="of this reading"
     )
     tell.add_argument(
-        "--log", type=Path, metavar="FILE", help="its recording, to compute them from"
+        "--log",
+        type=Path,
+        metavar="FILE",
+        help="its recording, to compute them from; - reads it from standard input",
     )
     tell.add_argument(
         "--window", type=float, nargs=2, metavar=("FROM", "TO"), help="its seconds in the log"
@@ -146,6 +153,63 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_suggest_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "log", type=Path, metavar="LOG", help="a step of the set-point; - reads standard input"
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="for the study; by default a new folder in runs/"
+    )
+    limits = parser.add_argument_group("limits")
+    for flag, form, about in [
+        ("--overshoot", "PERCENT", "the most, in per cent of the step (10)"),
+        ("--peak-sensitivity", "MS", "the most (2); less is more robust"),
+        ("--noise-rise", "FACTOR", "by which the action's noise may grow (2)"),
+    ]:
+        limits.add_argument(flag, type=float, metavar=form, help=about)
+    law = parser.add_argument_group("the controller, where the log does not show it")
+    law.add_argument("--preset", metavar="NAME", help="such as arduino, for its names and units")
+    law.add_argument(
+        "--gains", action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="that ran"
+    )
+    law.add_argument(
+        "--action-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the actuator"
+    )
+    law.add_argument(
+        "--controller-period", type=float, metavar="SECONDS", help="if it is not the logger's"
+    )
+    log = parser.add_argument_group("the log, where it leaves a doubt")
+    for flag, about in [
+        ("--time", "a heading, or a column's number from 1"),
+        ("--setpoint", "likewise"),
+        ("--measurement", "likewise"),
+        ("--action", "likewise, or none if it is not logged"),
+    ]:
+        log.add_argument(flag, metavar="COLUMN", help=about)
+    log.add_argument(
+        "--setpoint-value", type=float, metavar="VALUE", help="a constant that is not logged"
+    )
+    log.add_argument("--period", type=float, metavar="SECONDS", help="between rows without times")
+    log.add_argument("--time-unit", metavar="UNIT", help="s, ms, us, ns, min, h or days")
+    log.add_argument("--time-format", metavar="PATTERN", help="that of strptime, for dates")
+    log.add_argument(
+        "--window", type=float, nargs=2, metavar=("FROM", "TO"), help="the seconds to learn from"
+    )
+    _add_writing_flags(log)
+
+
+def _add_serve_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "directory",
+        type=Path,
+        nargs="?",
+        metavar="DIR",
+        help="a study's folder, or one to begin in; by default a new one in runs/",
+    )
+    parser.add_argument("--port", type=int, default=0, help="by default a free one")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+
+
 def _add_table_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE")
     parser.add_argument(
@@ -155,6 +219,10 @@ def _add_table_flags(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=HEADING",
         help="where the file has another heading",
     )
+    _add_writing_flags(parser)
+
+
+def _add_writing_flags(parser: Any) -> None:
     parser.add_argument(
         "--decimal",
         choices=[".", ","],
@@ -193,7 +261,9 @@ def _add_definition_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_run_flags(run: argparse.ArgumentParser) -> None:
-    run.add_argument("task", metavar="TASK", help="a built-in task, or a TOML file")
+    run.add_argument(
+        "task", metavar="TASK", help="a built-in task, a TOML file, or a folder that suggest wrote"
+    )
     run.add_argument(
         "--trials",
         type=int,

@@ -1,13 +1,11 @@
-"""Log files on the command line: how a study reads them, and `import-logs`."""
+"""`import-logs`: add the old recordings that a manifest lists."""
 
 import sys
-import warnings
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from safe_tuner.cli import opening, words
+from safe_tuner.cli import words
 from safe_tuner.rig.results import LogReader, Taken, remember, told_with
 from safe_tuner.storage.spreadsheet import caveats, importing
 from safe_tuner.storage.study_file import StudyFile
@@ -15,43 +13,14 @@ from safe_tuner.study import outcome
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.overview import tally
 from safe_tuner.study.trial import Trial
-from safe_tuner.tasks.task import Task
 from safe_tuner.tuning import notices
 from safe_tuner.tuning.logs import GAINS_WERE_READ, gains_in
 from safe_tuner.tuning.tuner import Tuner
+from safe_tuner.workbench import opening
+from safe_tuner.workbench.log_readers import stored_reader
 
 if TYPE_CHECKING:
     from safe_tuner.logs.manifest import Entry
-
-
-def reader_of(task: Task, tuner: Tuner) -> LogReader | None:
-    if "log" not in task.document:
-        return None
-    reader = LogReader(task.table("log"), task.path.parent)
-    if any(hasattr(twin, "read") for twin in tuner._definition.twins.values()):
-        return reader
-    from safe_tuner.experiments.log_metrics import log_metrics  # Late: it brings Gymnasium.
-
-    return replace(reader, metrics=log_metrics(task))
-
-
-def stored_reader(directory: Path, tuner: Tuner) -> LogReader | None:
-    """By the tables that the study was given, so that an edit for another study does no harm."""
-    origin = opening.origin_of(StudyFile(directory))
-    if not (origin and "log" in origin["tables"]):
-        return None
-    path, tables = Path(origin["path"]), origin["tables"]
-    try:
-        is_current = opening.log_tables(opening.own_task(directory, origin)) == tables
-    except InputError:
-        is_current = False
-    again = f"{path} has changed or moved; `safe-tuner init {directory} TASK` takes it over"
-    has_twin = any(hasattr(twin, "read") for twin in tuner._definition.twins.values())
-    if not (is_current or has_twin):  # Code is run only if the task file itself names it.
-        raise InputError(f"the metrics cannot be computed from a log: {again}")
-    if not is_current and path.exists():
-        warnings.warn(f"the log is read as before, though {again}", stacklevel=1)
-    return reader_of(Task(path, tables), tuner)
 
 
 def _says_the_same(entry: "Entry", trial: Trial) -> bool:

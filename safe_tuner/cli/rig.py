@@ -2,12 +2,10 @@
 
 import sys
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 from safe_tuner.advice.summary import describe_trial
-from safe_tuner.cli import amending, opening, recordings, studies, words
-from safe_tuner.rig.results import record
+from safe_tuner.cli import amending, studies, words
 from safe_tuner.storage import gains, readings
 from safe_tuner.storage.study_file import FILE_NAME
 from safe_tuner.storage.text import write_text
@@ -16,6 +14,9 @@ from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.twin import MARGINS
 from safe_tuner.tuning.tuner import Tuner
+from safe_tuner.workbench import opening
+from safe_tuner.workbench.results import write_results
+from safe_tuner.workbench.telling import tell_result
 
 
 def init(options: Namespace) -> None:
@@ -53,6 +54,8 @@ def tell(options: Namespace) -> None:
     )
     if trial is None:
         raise InputError("no trial is open: ask first, or name a withdrawn trial with --trial")
+    if options.metrics == ["-"] and options.log == words.STANDARD_INPUT:
+        raise InputError("standard input can hold the metrics or the log, not both")
     result = _result(options.metrics, names)
     result.failed |= options.failed
     result.aborted |= options.aborted
@@ -60,16 +63,9 @@ def tell(options: Namespace) -> None:
     result.log = options.log or result.log
     if not result.log and (options.window or options.step is not None):
         raise InputError("--window and --step go with --log")
-    reader = None
-    try:
-        reader = recordings.stored_reader(options.directory, tuner) if result.log else None
-    except InputError as error:
-        if not (result.failed or result.aborted):
-            raise
-        result.log = None
-        print(f"warning: the log is left out: {error}", file=sys.stderr)
-    reader = reader and replace(reader, window=options.window, step=options.step)
-    told = record(tuner, trial, result, words.values(options.noise, names), reader)
+    noise, part = words.values(options.noise, names), (options.window, options.step)
+    with words.log_file(result.log) as result.log:
+        told = tell_result(options.directory, tuner, trial, result, noise, *part)
     computed = f"; {checks.describe(told.metrics)}" if result.log and told.metrics else ""
     data = {"trial": told.number, "status": told.status, "metrics": told.metrics}
     words.answer(options, data, f"trial {told.number}: {told.status}{computed}")
@@ -150,7 +146,7 @@ def plant(options: Namespace) -> None:
 
 def report(options: Namespace) -> None:
     tuner = opening.reopen(options.directory, certifies=True)
-    summary = studies.write_results(tuner, options.directory)
+    summary = write_results(tuner, options.directory)
     words.answer(options, summary, *studies.summary_lines(summary, tuner, options.directory))
 
 

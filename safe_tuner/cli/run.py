@@ -7,11 +7,10 @@ import warnings
 from argparse import Namespace
 from contextlib import redirect_stdout
 from dataclasses import asdict
-from itertools import count
 from pathlib import Path
 from typing import Any
 
-from safe_tuner.cli import opening, studies, words
+from safe_tuner.cli import studies, words
 from safe_tuner.cli.progress import progress
 from safe_tuner.rollout import Rollout
 from safe_tuner.storage.study_file import StudyFile
@@ -24,6 +23,8 @@ from safe_tuner.tasks.simulation import build_measure
 from safe_tuner.tasks.task import STABILITY_METRIC, Task
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.watch.board import Board
+from safe_tuner.workbench import opening
+from safe_tuner.workbench.results import write_results
 
 
 def run(options: Namespace) -> None:
@@ -40,7 +41,7 @@ def run(options: Namespace) -> None:
     measure = build_measure(task, lambda: tuner.safe_params())
     twins = opening.twins_of(task, measure)
 
-    directory = options.out or _new_folder(task.name)
+    directory = options.out or opening.new_folder(task.name)
     tuner = opening.begin(task, directory, twins)
     StudyFile(directory).insist("simulation", task.simulation)
     if options.no_tensorboard and isinstance(tuner._board, Board):
@@ -51,7 +52,7 @@ def run(options: Namespace) -> None:
             _tune(task, tuner, measure, directory, length, context)
             check = _check(task, tuner, measure, StudyFile(directory))
     finally:
-        summary = studies.write_results(tuner, directory, report=not options.no_report)
+        summary = write_results(tuner, directory, report=not options.no_report)
         lines = studies.summary_lines(summary, tuner, directory)
         lines[1:1] = length.unfinished(tuner)
         if summary["converged"]:
@@ -130,16 +131,3 @@ def _check(task: Task, tuner: Tuner, measure: Any, study: StudyFile) -> Document
             stacklevel=1,
         )
     return check
-
-
-def _new_folder(name: str) -> Path:
-    """Made here, so that two runs that begin together cannot pick the same one."""
-    Path("runs").mkdir(exist_ok=True)
-    for number in count(1):
-        folder = Path("runs") / (name if number == 1 else f"{name}-{number}")
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return folder

@@ -6,11 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from safe_tuner.advice.summary import certified_words, summarise
+from safe_tuner.advice.summary import certified_words
 from safe_tuner.cli import words
-from safe_tuner.storage.export import as_csv
-from safe_tuner.storage.study_file import StudyFile
-from safe_tuner.storage.text import write_text
 from safe_tuner.study import checks, outcome
 from safe_tuner.tasks.task import Task
 from safe_tuner.tuning.tuner import Tuner
@@ -59,22 +56,6 @@ class Length:
         if tuner._ends_early(when_converged=self.until_converged):
             return []
         return [f"A run takes at most {self.total} trials in all, unless --trials asks for more."]
-
-
-def write_results(tuner: Tuner, directory: Path, report: bool = True) -> dict[str, Any]:
-    """The table first: it matters most, and the pictures take longest."""
-    advisor, labels = tuner._current(), StudyFile(directory).document("labels") or {}
-    write_text(directory / "trials.csv", as_csv(advisor.definition, tuner.trials))
-    summary = {"task": labels.get("task", directory.resolve().name)} | summarise(
-        advisor, tuner.trials
-    )
-    summary["units"] = labels.get("units", {})
-    write_text(directory / "summary.json", words.as_json(summary, indent=2) + "\n")
-    tuner.flush()
-    if not report:
-        return summary
-    tuner.report(directory / "report.html", title=summary["task"])
-    return summary | {"report": str(directory / "report.html")}
 
 
 def summary_lines(summary: dict[str, Any], tuner: Tuner, directory: Path) -> list[str]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from safe_tuner.identification.series import Array
 
+_RINGS = 0.7  # With more damping, a pair of complex poles acts much as two equal lags do.
+
 
 class Estimate(NamedTuple):
     """A value, and the interval in which the true one is expected."""
@@ -67,6 +69,32 @@ class Path:
         for name, pairs in (("resonance", self.resonances), ("antiresonance", self.antiresonances)):
             rows += [(name, f"{pair.frequency} rad/s, damping {pair.damping}") for pair in pairs]
         return rows
+
+    def in_words(self) -> str:
+        """In a sentence or two, without the intervals."""
+        size = (
+            f"{abs(self.gain.mean):.3g}"
+            + ("", " each second", " each second squared")[min(self.integrators, 2)]
+        )
+        lags = [f"{time.mean:.3g} s" for time in self.time_constants if time.mean > 0]
+        parts = [f"a dead time of {self.dead_time.mean:.3g} s"]
+        parts += [f"{'lags' if len(lags) > 1 else 'a lag'} of {' and '.join(lags)}"] * bool(lags)
+        parts += [
+            f"a resonance at {r.frequency.mean:.3g} rad/s"
+            for r in self.resonances
+            if r.damping.mean < _RINGS
+        ]
+        parts += [
+            f"two lags of about {1 / r.frequency.mean:.3g} s"
+            for r in self.resonances
+            if r.damping.mean >= _RINGS
+        ]
+        parts += ["an inverse response"] * any(zero.mean < 0 for zero in self.zeros)
+        listed = ", ".join(parts[:-1]) + ", and " * (len(parts) > 1) + parts[-1]
+        if any(time.mean < 0 for time in self.time_constants):
+            return f"Without control, the {self.signal} runs away. The plant has {listed}."
+        way = "raises" if self.gain.mean > 0 else "lowers"
+        return f"One unit of the {self.action} {way} the {self.signal} by {size}. The plant has {listed}."
 
     def polynomials(self) -> tuple[Array, Array]:
         """The numerator and the denominator in s, without the dead time."""
@@ -140,6 +168,13 @@ class Plant:
     def to_json(self) -> dict[str, Any]:
         """As plain dictionaries and lists. An estimate has `mean`, `low` and `high`."""
         return _plain(asdict(self))
+
+    def in_words(self) -> str:
+        """The paths in plain sentences, and how much of the logs they explain."""
+        shares = [max(share, 0) for share in self.fits.values()]
+        logs = "the log" if len(shares) == 1 else "a typical log"
+        fit = [f"This model reproduces {np.median(shares):.0%} of {logs}."] if shares else []
+        return " ".join([*(path.in_words() for path in self.paths), *fit])
 
     def sections(self) -> list[tuple[str, list[tuple[str, str]]]]:
         """The text as tables: a heading, and rows of a name and a value."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from safe_tuner.logs.layout import Channel, Layout
 from safe_tuner.logs.recording import (
+    Listed,
     Recording,
     Series,
     check_samples,
@@ -61,6 +62,12 @@ def read(path: Path, layout: Layout) -> Recording:
             times, values = np.array(found).T
             series.append(Series(times, values))
         return Recording(series, _lacks(path), remarks=_remarks(path))
+
+
+def channels(path: Path, layout: Layout) -> list[Listed]:
+    with naming_damage(_REMEDY), _opened(path, layout.messages) as bag:
+        topics = {connection.topic for connection in bag.connections}
+        return [Listed(n, n) for n in dict.fromkeys(_channels(bag)) if n not in topics]
 
 
 def _lacks(path: Path) -> str:

@@ -6,7 +6,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from safe_tuner.logs import clock
 from safe_tuner.logs.layout import Layout
 from safe_tuner.logs.recording import (
     Array,
+    Listed,
     Recording,
     Series,
     check_samples,
@@ -30,26 +31,29 @@ from safe_tuner.study.errors import InputError
 MOST_BYTES = 256 * 2**20
 _MOST_ARRAYS = 10_000
 _COMPRESSED = 15  # miCOMPRESSED in the level 5 format
+_ANY_ROOT = "*"
+_NAMING_FIELDS = ("Name", "name", "label")
 _OBJECTS = (
     ". MATLAB's objects (table, timetable, timeseries, Simulink's Dataset) cannot be read; "
     "save their arrays"
 )
 
 
+def channels(path: Path, layout: Layout) -> list[Listed]:
+    """A vector in a structure that also holds its name, as from dSPACE or a scope, has that."""
+    with _opened(path) as (arrays, texts, is_hdf5):
+        found = []
+        for name, array in arrays.items():
+            beside = (texts.get(f"{name.rpartition('.')[0]}.{field}") for field in _NAMING_FIELDS)
+            label = next(filter(None, beside), "")
+            for each in _names(name, _shape(array, is_hdf5)):
+                source = _ANY_ROOT + each[len(root) :] if (root := _only_root(arrays)) else each
+                found.append(Listed(source, label or source.removeprefix(f"{_ANY_ROOT}.")))
+        return found
+
+
 def read(path: Path, layout: Layout) -> Recording:
-    with ExitStack() as stack, naming_damage():
-        with path.open("rb") as file:
-            is_hdf5 = file.read(10) == b"MATLAB 7.3"
-        if is_hdf5:
-            file = stack.enter_context(optional("h5py", "matlab", "a version 7.3 file").File(path))
-            found = _in_hdf5(file, file, "", 0)
-        else:
-            found = _in_level_5(_load(path), "", 0)
-        arrays: dict[str, Any] = {}
-        for name, array in found:
-            arrays[name] = array
-            if len(arrays) > _MOST_ARRAYS:
-                raise InputError(f"it holds more than the {_MOST_ARRAYS} arrays supported")
+    with _opened(path) as (arrays, _, is_hdf5):
         series = []
         for channel in layout.channels:
             values = _vector(arrays, channel.source, is_hdf5)
@@ -66,6 +70,32 @@ def read(path: Path, layout: Layout) -> Recording:
                 )
             series.append(Series(times, values))
     return Recording(series)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, str], bool]]:
+    """The arrays and the texts by their full names, and whether the file is of version 7.3."""
+    with ExitStack() as stack, naming_damage():
+        with path.open("rb") as file:
+            is_hdf5 = file.read(10) == b"MATLAB 7.3"
+        if is_hdf5:
+            file = stack.enter_context(optional("h5py", "matlab", "a version 7.3 file").File(path))
+            found = _in_hdf5(file, file, "", 0)
+        else:
+            found = _in_level_5(_load(path), "", 0)
+        arrays: dict[str, Any] = {}
+        texts: dict[str, str] = {}
+        for name, value in found:
+            (texts if isinstance(value, str) else arrays)[name] = value
+            if len(arrays) > _MOST_ARRAYS:
+                raise InputError(f"it holds more than the {_MOST_ARRAYS} arrays supported")
+        yield arrays, texts, is_hdf5
+
+
+def _only_root(arrays: dict[str, Any]) -> str:
+    """The name of the one variable, if there is no other. Recorders often name it after the file."""
+    roots = {re.split(r"[.(]", name)[0] for name in arrays}
+    return roots.pop() if len(roots) == 1 else ""
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -111,7 +141,7 @@ def _in_level_5(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, np.ndarray) and value.dtype == object:
         for index, inner in enumerate(value.ravel(order="F"), 1):
             yield from _in_level_5(inner, f"{name}({index})", depth + 1)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+    elif isinstance(value, str) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
         yield name, value
 
 
@@ -145,6 +175,8 @@ def _vector(arrays: dict[str, Any], source: object, is_transposed: bool) -> Arra
     wanted = str(source).replace(" ", "").replace("{", "(").replace("}", ")")
     found = re.fullmatch(r"(.*?)(?:\(:,(\d+)\)|\((\d+),:\))?", wanted, re.DOTALL)
     name, column, row = found.groups() if found else (wanted, None, None)
+    if (root := _only_root(arrays)) and re.split(r"[.(]", name)[0] != root:
+        name = root + name[1:] if name.startswith(_ANY_ROOT) else f"{root}.{name}"
     # A structure array of one element is stored as a plain structure.
     spellings = re.escape(name).replace(re.escape("(1)."), r"(?:\(1\))?\.")
     name = next((stored for stored in arrays if re.fullmatch(spellings, stored)), name)
@@ -162,7 +194,10 @@ def _vector(arrays: dict[str, Any], source: object, is_transposed: bool) -> Arra
             array = array.T if is_transposed else array
             return array.take(index - 1, axis) if is_line else array
     names = [n for name, a in arrays.items() for n in _names(name, _shape(a, is_transposed))]
-    raise InputError(f"{no_such_channel(source, names)}{_OBJECTS}")
+    any_name = f". Write {_ANY_ROOT} for {root}, if that name changes from file to file" * bool(
+        root
+    )
+    raise InputError(f"{no_such_channel(source, names)}{any_name}{_OBJECTS}")
 
 
 def _shape(array: Any, is_transposed: bool) -> list[int]:

@@ -2,26 +2,18 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from safe_tuner.logs import bags, cutting, matlab, tables, timebase, ulog
+from safe_tuner.logs import cutting, readers, timebase
 from safe_tuner.logs.layout import Layout
 from safe_tuner.logs.recording import Array, Recording, Series
 from safe_tuner.storage import formats
 from safe_tuner.study.errors import InputError
 
-_READERS: dict[str, Callable[[Path, Layout], Recording]] = {
-    formats.TEXT: tables.read,
-    formats.XLSX: tables.read,
-    formats.MATLAB: matlab.read,
-    formats.ULOG: ulog.read,
-    formats.FOLDER: bags.read,
-    **dict.fromkeys(bags.SUFFIXES, bags.read),
-}
 _ABOUT_AS_MANY = 0.9
 
 
@@ -37,7 +29,7 @@ def read_log(
     """One trial's recording, as equally long arrays on an even time base.
 
     Args:
-        path: A CSV, TSV, xlsx, MATLAB, ULog, ROS 1 bag or MCAP file, or a ROS 2 bag.
+        path: A file in one of the formats of docs/logs.md, or the folder of a ROS 2 bag.
         table: What a task file has under `[log]`; see docs/logs.md.
         window: From and to, in seconds since the first sample, in place of the table's window.
         step: Which step of the set-point begins the trial, counted from 1.
@@ -50,15 +42,8 @@ def read_log(
     """
     layout, path = Layout.from_table(table, Path(folder)).narrowed(window, step), Path(path)
     try:
-        kind = formats.kind_of(path)
-        if kind == formats.TEXT and path.suffix.lower() == ".mat" and _is_binary(path):
-            kind = formats.MATLAB  # Level 4 has no signature.
-        if kind not in _READERS:
-            raise InputError(
-                f"it is {kind}; logs are read from CSV, TSV, xlsx, MATLAB, ULog and MCAP files and "
-                "ROS bags"
-            )
-        return _on_one_time_base(_READERS[kind](path, layout), layout, partial, path)
+        recording = readers.reader_for(path).read(path, layout)
+        return _on_one_time_base(recording, layout, partial, path)
     except InputError as error:
         raise InputError(formats.naming(path, error)) from None
 
@@ -78,11 +63,6 @@ def digest(log: Mapping[str, Any]) -> str:
             samples = np.asarray(log[name], dtype="<f4") + np.float32(0)
         found.update(f"{name!a}{samples.size}".encode() + samples.tobytes())
     return found.hexdigest()
-
-
-def _is_binary(path: Path) -> bool:
-    with path.open("rb") as file:
-        return b"\0\0" in file.read(20)
 
 
 def _on_one_time_base(

@@ -37,6 +37,20 @@ class Recording:
     remarks: Sequence[str] = ()
 
 
+class Listed(NamedTuple):
+    """A channel that a file offers.
+
+    Args:
+        source: What names it in a `[log]` table.
+        label: Its heading, with its unit if the file gives one.
+        kind: "numbers", "moments" if it holds dates or times of day, or else "words".
+    """
+
+    source: str | int
+    label: str
+    kind: str = "numbers"
+
+
 def no_such_channel(wanted: object, available: Iterable[str]) -> InputError:
     """Lists what the file has; of very many, those that resemble the wanted name most."""
     names = [name[:200] for name in dict.fromkeys(available) if name]

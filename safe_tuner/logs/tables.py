@@ -1,22 +1,32 @@
-"""Recordings in CSV, TSV and xlsx files."""
+"""Recordings in CSV, TSV and xlsx files, and in lines of name=value."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
-from safe_tuner.logs import clock
+from safe_tuner.logs import clock, named_values
 from safe_tuner.logs.layout import Layout, Source
-from safe_tuner.logs.recording import Array, Recording, Series, check_samples, no_such_channel
-from safe_tuner.storage import numbers
-from safe_tuner.storage.table import Table, cell, open_table
+from safe_tuner.logs.recording import (
+    Array,
+    Listed,
+    Recording,
+    Series,
+    check_samples,
+    no_such_channel,
+)
+from safe_tuner.storage import formats, numbers
+from safe_tuner.storage.table import Table, cell, key, open_table, table_in
+from safe_tuner.storage.text import read_text
 from safe_tuner.study.errors import InputError
 
 MOST_BYTES = 100 * 2**20
 _MOST_CELLS = 5_000_000
+_LOOKED_AT = 400  # rows, to tell the headings from the samples
 _COMMENT = re.compile(r"%|//|#(?!N/A|[A-Z/0]+[!?])")  # Not a spreadsheet's #VALUE!
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 
@@ -26,7 +36,7 @@ Columns = dict[Source, list[str]]
 def read(path: Path, layout: Layout) -> Recording:
     sources = list(dict.fromkeys(s for c in layout.channels for s in (c.source, *c.time)))
     headings = [source for source in sources if isinstance(source, str)]
-    with open_table(path, headings, MOST_BYTES, layout.encoding, layout.sheet) as table:
+    with _opened(path, headings, layout) as table:
         table = _with_real_header(table, headings)
         places = {source: _place(table, source) for source in sources}
         lines, columns, labels, cut_off = _columns(table, places, has_header=bool(headings))
@@ -54,6 +64,75 @@ def read(path: Path, layout: Layout) -> Recording:
         if untimed.any():
             raise InputError(f"row {lines[untimed.argmax()]} has a value and no time")
     return Recording([Series(times[c.time], values[c.source]) for c in layout.channels], cut_off)
+
+
+def channels(path: Path, layout: Layout) -> list[Listed]:
+    """By their headings; by their numbers if some have none, or the same."""
+    with _opened(path, [], layout) as table:
+        top = [table.header, *(row for _, row in islice(table.rows, _LOOKED_AT))]
+    rows = [row for row in top if not _COMMENT.match(row[0])]
+    data = [sum(map(_is_datum, row)) for row in rows]
+    if not any(data):
+        raise InputError("it has no rows of numbers")
+    # A title may hold a date or a gain, but hardly as many numbers as a usual row.
+    usual = np.quantile([count for count in data if count], 0.25, method="lower")
+    first = next(index for index, count in enumerate(data) if count >= usual)
+    is_counting = table.line == 1 and table.headings == list(map(str, range(len(table.header))))
+    first += is_counting and len(table.header) > 2  # as pandas heads the columns of an array
+    samples = rows[first:]
+    width = int(np.median([len(row) for row in samples] or [0]))
+    above = top[: top.index(samples[0])] if samples else []
+    headings, units = _headings_and_units(above, width, table.delimiter)
+    keys = [key(heading) for heading in headings]
+    found = []
+    for index in range(max(width, len(headings))):
+        cells = [text for row in samples if not numbers.is_missing(text := cell(row, index))]
+        heading = cell(headings, index)
+        is_unique = heading and keys.count(keys[index]) == 1
+        label = f"{heading} {cell(units, index)}".strip()
+        if cells:
+            found.append(Listed(heading if is_unique else index + 1, label, _kind_of(cells)))
+    return found
+
+
+def _headings_and_units(
+    above: list[list[str]], width: int, delimiter: str
+) -> tuple[list[str], list[str]]:
+    """Of the rows above the samples, the first that names most columns, and the row below it."""
+    rows = [
+        [row[0].lstrip("#%/ ") if _COMMENT.match(row[0]) else row[0], *row[1:]] for row in above
+    ]
+    rows = [[text.strip() for text in row if text or delimiter != " "] for row in rows]
+    named = [len(set(row) - {""}) * (len(row) <= width + 1 or not delimiter) for row in rows]
+    if not rows or max(named) < max(width - 1, 2):
+        return [], []
+    at = named.index(max(named))
+    return rows[at], rows[at + 1] if at + 1 < len(rows) else []
+
+
+def _kind_of(cells: Sequence[str]) -> str:
+    def is_number(text: str) -> bool:
+        reads = any(numbers.read_number(text, mark) is not None for mark in ".,")
+        return reads or text.strip().lower() in _SWITCH
+
+    if 2 * sum(map(is_number, cells)) > len(cells):
+        return "numbers"
+    is_moment = all(re.match(r"\s*\d+[-./: ]\w+[-./: ]?", text) for text in cells[:5])
+    return "moments" if is_moment else "words"
+
+
+@contextmanager
+def _opened(path: Path, headings: Sequence[str], layout: Layout) -> Iterator[Table]:
+    if formats.kind_of(path) != formats.TEXT:
+        with open_table(path, headings, MOST_BYTES, layout.encoding, layout.sheet) as table:
+            yield table
+        return
+    text = read_text(path, MOST_BYTES, layout.encoding)
+    if named_values.are_in(text):
+        yield named_values.as_table(text, headings)
+    else:
+        with table_in(text, headings) as table:
+            yield table
 
 
 def evenly(count: int, layout: Layout) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from safe_tuner.logs.layout import Layout
 from safe_tuner.logs.recording import (
+    Listed,
     Recording,
     Series,
     check_samples,
@@ -26,8 +27,6 @@ _NAME = re.compile(r"(?P<topic>[^.:/]*)(?::(?P<instance>\d+))?[./]?(?P<field>.*)
 
 
 def read(path: Path, layout: Layout) -> Recording:
-    if path.stat().st_size > MOST_BYTES:
-        raise InputError(f"it is too large; at most {MOST_BYTES // 2**20} MB are supported")
     wanted = [_NAME.findall(str(channel.source))[0] for channel in layout.channels]
     log = _load(path, [topic for topic, _, _ in wanted])
     topics = {(data.name, data.multi_id): data.data for data in log.data_list}
@@ -49,7 +48,13 @@ def read(path: Path, layout: Layout) -> Recording:
     return Recording(series, "" if is_whole else "it stops in the middle of a message", dropouts)
 
 
+def channels(path: Path, layout: Layout) -> list[Listed]:
+    return [Listed(name, name) for name in _channels(_load(path, None))]
+
+
 def _load(path: Path, topics: list[str] | None) -> Any:
+    if path.stat().st_size > MOST_BYTES:
+        raise InputError(f"it is too large; at most {MOST_BYTES // 2**20} MB are supported")
     pyulog = optional("pyulog", "px4", "a ULog file")
     with naming_damage(), redirect_stdout(io.StringIO()), path.open("rb") as file:  # It prints.
         return pyulog.ULog(file, topics)

@@ -30,6 +30,7 @@ class Models:
     limits: dict[str, MetricModel]  # by the names in `Definition.sides`
     earned: dict[str, float] = field(default_factory=dict)  # the stride, where a twin is trusted
     budget: int | None = None  # the points that a search may ask a costly twin about
+    is_first_step: bool = False  # whether `earned` rests on the start's log alone
 
     @property
     def trials(self) -> Sequence[Trial]:

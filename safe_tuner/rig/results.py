@@ -108,7 +108,7 @@ def _with_its_log(
         )
     crashed = given.failed or given.aborted
     log = reader.read(path, partial=crashed)
-    origin = {"file": str(path.resolve()), "saved": path.stat().st_mtime_ns}
+    origin = _origin(path)
     assert isinstance(tuner._record, StudyFile)
     with tuner._record.all_or_none():
         asked = tuner._find(trial)
@@ -129,6 +129,26 @@ def _with_its_log(
         f"{path} does not show the gains of trial {asked.number}: {sign}. They were not set, or it "
         f"is another trial's log{kept}"
     )
+
+
+def add_recorded(
+    tuner: Tuner, params: Values, given: Measurement, path: Path, reader: LogReader
+) -> Trial:
+    """As `Tuner.add`, with the checks that the file of a trial that is told gets."""
+    log = reader.read(path, partial=given.failed or given.aborted)
+    origin = _origin(path)
+    assert isinstance(tuner._record, StudyFile)
+    with tuner._record.all_or_none():
+        taken = reader.take(tuner, given, log)
+        trial = outcome.unproposed(tuner._definition, params, None, taken.measurement)
+        repeats = _check_is_new(tuner, trial, log, origin)
+        added = tuner._store_added(trial, taken.measurement, taken.stored)
+        remember(tuner, added, log, origin)
+    return tuner._announce(added, taken.notes + repeats)
+
+
+def _origin(path: Path) -> dict[str, Any]:
+    return {"file": str(path.resolve()), "saved": path.stat().st_mtime_ns}
 
 
 def _gains_shown(tuner: Tuner, asked: Trial, log: Log, stored: Log | None) -> tuple[Values, str]:

@@ -16,6 +16,9 @@ from safe_tuner.rollout.trajectory import Target, Trajectory
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError
 
+# The mean square of the smallest 90 % of standard normal values.
+_QUIET_SHARE, _QUIET_VARIANCE = 0.9, 0.623
+
 
 @dataclass(frozen=True)
 class Return(Windowed):
@@ -180,6 +183,31 @@ class Travel(Windowed):
 
 
 @dataclass(frozen=True)
+class Noise(Windowed):
+    """The standard deviation of a signal's jitter from step to step, without its slower motion.
+
+    Unlike `Travel`, it does not grow with the size of a step or the length of the episode.
+
+    Args:
+        signal: By default the action.
+        window: (start, end) in seconds; by default the whole episode.
+    """
+
+    signal: str = "action"
+
+    def _of(self, trajectory: Trajectory) -> float:
+        values = trajectory[self.signal]
+        return float(jitter(values)) if len(values) >= FEWEST_SAMPLES else UNKNOWN
+
+
+def jitter(values: Array) -> Array:
+    """By second differences along the last axis, without the largest, which answer a step."""
+    bends = np.square(np.diff(values, 2))
+    kept = int(_QUIET_SHARE * bends.shape[-1])
+    return np.sqrt(np.partition(bends, kept)[..., :kept].mean(axis=-1) / (6 * _QUIET_VARIANCE))
+
+
+@dataclass(frozen=True)
 class DecayRate(Windowed):
     """The stability margin of `decay_rate`, in 1/s: positive while the closed loop is stable.
 
@@ -245,6 +273,7 @@ METRICS: dict[str, Callable[..., Metric]] = {
     "itae": ITAE,
     "effort": Effort,
     "travel": Travel,
+    "noise": Noise,
     "overshoot": Overshoot,
     "rise_time": RiseTime,
     "settling_time": SettlingTime,

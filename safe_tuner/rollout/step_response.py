@@ -1,7 +1,7 @@
 """Metrics of the response to a step in the set-point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from safe_tuner.study.errors import InputError
 _SMALLEST_STEP = 0.1
 
 
+@dataclass(frozen=True)
 class Overshoot(OfSignal):
     """How far the signal passes the target, as a share of the step. Of several steps, the most.
 
@@ -24,10 +25,17 @@ class Overshoot(OfSignal):
         target: A number, or the name of a signal that moves in steps.
         window: (start, end) in seconds; by default the whole episode.
         wrap: The size of one turn, such as 360, if the signal is an angle that wraps.
+        skip_start: If the target steps, the way to its first value is not counted as a step.
     """
 
+    skip_start: bool = field(default=False, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.flag(self.skip_start, "skip_start")
+
     def _of(self, trajectory: Trajectory) -> float:
-        responses = _responses(trajectory, self.signal, self.target)
+        responses = _responses(trajectory, self.signal, self.target, self.skip_start)
         passed = float(np.max([1.0, *(response.max() for response in responses)]) - 1)
         return max(passed, 1.0) if trajectory.missing else passed
 
@@ -121,7 +129,9 @@ class SteadyStateError(OfSignal):
         return float(abs(offsets[-max(round(self.last * len(offsets)), 1) :].mean()))
 
 
-def _responses(trajectory: Trajectory, signal: str, target: Target) -> list[Array]:
+def _responses(
+    trajectory: Trajectory, signal: str, target: Target, skip_start: bool = False
+) -> list[Array]:
     """The response to each step, scaled to go from 0 to 1.
 
     A step begins where the target begins to move, and lasts as long as it then holds still.
@@ -137,6 +147,8 @@ def _responses(trajectory: Trajectory, signal: str, target: Target) -> list[Arra
         goals, holds = np.full(len(values), float(target)), np.array([[0, len(values) - 1]])
     # The signal answers a new target one step late, so each step begins an entry after a hold.
     begins = np.append(0, holds[:-1, 1] + 1)[: len(holds)]
+    if skip_start and len(holds) > 1 and not holds[0, 0]:
+        begins, holds = begins[1:], holds[1:]
     sizes = goals[holds[:, 1]] - values[begins]
     if not sizes.any():
         if trajectory.missing:

@@ -60,7 +60,8 @@ class Stride:
         # A neighbouring allowed value is the shortest step there is.
         self._notch = 1.05 * models.space.gaps.max()
         self._strides = np.maximum(strides, 10.0 if "stride" in waived else self._notch)
-        self._reach = _TWIN_REACH if all(models.earned.get(name) for name in names) else 1.0
+        is_proven = all(models.earned.get(name) for name in names) and not models.is_first_step
+        self._reach = _TWIN_REACH if is_proven else 1.0
         objective, self.downhill = models.objective, None
         is_guided = models.evidence.definition.objective in models.earned
         if objective and objective.learned and not is_guided and "downhill" not in waived:

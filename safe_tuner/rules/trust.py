@@ -20,6 +20,8 @@ _MOST_CHANCE = 0.25
 # sooner than the twin does.
 _WITH_LOGS, _WITHOUT_LOGS = (8, 1.1), (4, 0.4)
 _RECENT = 4
+# The shares of the start's log that a model must explain: for any long first step, and for all of it.
+LEAST_EXPLAINED, _WELL_EXPLAINED = 0.6, 0.9
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,11 @@ def is_trusted(record: Sequence[Verdict]) -> bool:
     """Its last prediction held, and so did at least half of the recent ones."""
     recent = [verdict.hit for verdict in record[-_RECENT:]]
     return bool(recent) and recent[-1] and 2 * sum(recent) >= len(recent)
+
+
+def first_stride(factor: float, explained: float) -> float:
+    """Before any prediction, a twin's only credit is how well it reproduces the start's log."""
+    return float(np.interp(explained, [LEAST_EXPLAINED, _WELL_EXPLAINED], [0, np.log(factor)]))
 
 
 def earned_stride(records: Sequence[Sequence[Verdict]], has_logs: bool, unit: float) -> float:

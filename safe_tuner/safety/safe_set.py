@@ -13,6 +13,7 @@ from safe_tuner.models.builder import Models
 from safe_tuner.models.gp import Posterior
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.space import Array, Mask
+from safe_tuner.rules.aims import Aims
 from safe_tuner.rules.back_off import caution
 from safe_tuner.rules.keep_out import KeepOut
 from safe_tuner.rules.no_riskier import no_riskier
@@ -38,6 +39,9 @@ class SafeSet:
         self.robustness, self._only = robustness, only
         self.definition, self.space, self.models = models.evidence.definition, models.space, models
         self.keep_out = KeepOut(models)
+        # The way to a limit on a margin goes before any aim.
+        has_aims = self.definition.safety.aims and not (robustness and robustness.unmet)
+        self.aims = Aims(models) if has_aims and models.trials else None
         self._caution = caution(models.evidence)
         bounded, measured = self.definition.safety.lipschitz, models.evidence.measured
         metrics = {name: metric for name, (metric, _) in self.definition.sides.items()}
@@ -107,7 +111,11 @@ class SafeSet:
             found.append(np.maximum(kept, no_riskier(self.models, model, at, self.beta(model))))
             found.append(at.mean - noise_distance(model, at))
         found += self.robustness.slacks(points, expected=expected) if self.robustness else []
+        found += [self.aims.slack(points)] if self.aims else []
         return [np.clip(np.nan_to_num(slack, nan=-1.0), -1, 1) for slack in found]
+
+    def keeps_to_the_aims(self, points: Array) -> Mask:
+        return self.aims.slack(points) >= 0 if self.aims else np.ones(len(points), dtype=bool)
 
     def clears_the_noise(self, points: Array) -> Mask:
         """Whether the readings, and not only their mean, keep the limits."""

@@ -10,7 +10,7 @@ from safe_tuner.study.errors import InputError
 
 TEXT, XLSX, MATLAB, ULOG = "text", "an xlsx workbook", "a MATLAB file", "a PX4 ULog file"
 ROS1, MCAP, SQLITE = "a ROS 1 bag", "an MCAP file", "an SQLite database"
-FOLDER = "a folder"
+FOLDER, PARQUET = "a folder", "a Parquet file"
 _SIGNATURES = {
     b"MATLAB 5.0 MAT": MATLAB,
     b"MATLAB 7.3 MAT": MATLAB,
@@ -25,7 +25,7 @@ _SIGNATURES = {
     b"\x80\x05\x95": "a Python pickle",
     b"\x1f\x8b": "a gzip archive",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
-    b"PAR1\x15": "a Parquet file",
+    b"PAR1\x15": PARQUET,
     b"ARROW1": "an Arrow file",
     b"TDSm": "a TDMS file",
     b"MDF     ": "an MDF file",

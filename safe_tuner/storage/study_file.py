@@ -15,7 +15,7 @@ from typing import Any
 
 from safe_tuner.storage.record import Event, Record
 from safe_tuner.study.changes import Change, as_first_declared
-from safe_tuner.study.document import Document, differences
+from safe_tuner.study.document import SINCE_FORMAT_3, Document, differences
 from safe_tuner.study.errors import InputError, StorageError
 from safe_tuner.study.trial import Log, Traces, Trial, as_entry, from_entry
 
@@ -165,6 +165,8 @@ class StudyFile(Record):
                 connection.execute(
                     "INSERT INTO documents VALUES ('definition',?,?)", _row(definition)
                 )
+                if definition["safety"].keys() & SINCE_FORMAT_3:
+                    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def _check(self) -> None:
         if (size := self.path.stat().st_size) > MAX_BYTES:

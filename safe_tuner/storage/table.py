@@ -91,14 +91,20 @@ def open_table(
         with workbook.sheets(path) as sheets:
             yield _best_sheet(sheets, keys, sheet)
     elif kind == formats.TEXT:
-        text = read_text(path, most_bytes, encoding)
-        before = csv.field_size_limit(MOST_ROW_CHARACTERS)
-        try:
-            yield _from_text(text, keys)
-        finally:
-            csv.field_size_limit(before)
+        with table_in(read_text(path, most_bytes, encoding), headings) as table:
+            yield table
     else:
         raise InputError(f"it is {kind}, not a table in CSV, TSV or xlsx; save it as one of these")
+
+
+@contextmanager
+def table_in(text: str, headings: Collection[str]) -> Iterator[Table]:
+    """As `open_table`, for the text of a file."""
+    before = csv.field_size_limit(MOST_ROW_CHARACTERS)
+    try:
+        yield _from_text(text, set(map(key, headings)))
+    finally:
+        csv.field_size_limit(before)
 
 
 def _likeness(row: Sequence[str], keys: set[str]) -> tuple[int, int]:

@@ -1,6 +1,8 @@
 """Read text as people save it, and write it without ever leaving half a file."""
 
 import codecs
+import json
+import math
 import os
 import re
 import tomllib
@@ -63,6 +65,19 @@ def parse_toml(text: str) -> dict[str, Any]:
             line = text.count("\n", 0, token.start()) + 1
             raise InputError(f"line {line} is nested more than {MOST_NESTING} levels deep")
     return tomllib.loads(text)
+
+
+def as_json(answer: Any, indent: int | None = None) -> str:
+    """Strict JSON, which any language reads: what is not finite becomes null."""
+    return json.dumps(_finite(answer), indent=indent, allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_text(path: Path, text: str) -> None:

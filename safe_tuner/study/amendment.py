@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from safe_tuner.study import checks, outcome, review
-from safe_tuner.study.changes import Change, changed, without_settings_of
+from safe_tuner.study.changes import Change, changed, with_aims_of, without_settings_of
 from safe_tuner.study.definition import Definition, checked_starts, with_box_and_limits
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.evidence import Evidence, readings
@@ -31,9 +31,9 @@ def amendment(
     limits = before | checks.named(constraints, "constraints")
     dropped = [checks.known(n, before, "limit") for n, limit in limits.items() if limit is None]
     limits = {name: limit for name, limit in limits.items() if name not in dropped}
-    new = with_box_and_limits(
-        without_settings_of(definition, dropped), definition.parameters | ranges, limits
-    )
+    settings = without_settings_of(definition, dropped)
+    settings = with_aims_of(settings, definition, checks.named(constraints, "constraints"))
+    new = with_box_and_limits(settings, definition.parameters | ranges, limits)
     limits = {n: lim for n, lim in (new.constraints | new.margins).items() if lim != before.get(n)}
     ranges = {n: box for n, box in new.parameters.items() if box != definition.parameters[n]}
     fixed: dict[str, float | None] = dict.fromkeys(definition.fixed.keys() & set(parameters or ()))
@@ -56,6 +56,7 @@ def amendment(
     starts, news = _starts(evidence, start, list(limits))
     words = [
         *(f"{n} must be {lim} (was {before.get(n, 'not limited')})" for n, lim in limits.items()),
+        *(f"{n} has no aim" for n in definition.safety.aims if n not in new.safety.aims),
         *(f"{n} has no limit (was {before[n]})" for n in dropped),
         *(f"{n} may be {box} (was {definition.parameters[n]})" for n, box in ranges.items()),
         *(f"{n} is {'free' if v is None else f'fixed at {v:g}'}" for n, v in fixed.items()),

@@ -51,6 +51,7 @@ def changed(definition: Definition, changes: Sequence[Change]) -> Definition:
         limits = {n: limits[n] for n in limits if n in entries or n not in change.constraints}
         # A limit that comes back gets the noise, prior and slope that it was declared with.
         settings = without_settings_of(declared, declared.constraints.keys() - limits.keys())
+        settings = with_aims_of(settings, definition, change.constraints)
         fixed = definition.fixed | change.fixed
         definition = replace(
             with_box_and_limits(
@@ -75,6 +76,14 @@ def without_settings_of(definition: Definition, dropped: Collection[str]) -> Def
         priors={name: prior for name, prior in definition.priors.items() if name not in unused},
         safety=replace(definition.safety, lipschitz=slopes) if dropped else definition.safety,
     )
+
+
+def with_aims_of(
+    definition: Definition, before: Definition, amended: Collection[str]
+) -> Definition:
+    """A new limit says anew what the user wants of a metric, so it ends the aim."""
+    aims = {name: aim for name, aim in before.safety.aims.items() if name not in amended}
+    return replace(definition, safety=replace(definition.safety, aims=aims))
 
 
 def as_first_declared(given: Document, first: Document, changes: Sequence[Change]) -> Document:

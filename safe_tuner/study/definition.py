@@ -204,7 +204,13 @@ def define(
         explore=checks.flag(explore, "explore"),
     )
     definition = replace(definition, starts=checked_starts(start, definition))
-    return with_box_and_limits(definition, domains, constraints)
+    definition = with_box_and_limits(definition, domains, constraints)
+    if safety.first_step and not definition.margins:
+        raise InputError(
+            "first_step needs a learned twin and a limit on a stability margin, such as "
+            "peak_sensitivity"
+        )
+    return definition
 
 
 def with_box_and_limits(definition: Definition, parameters: Any, constraints: Any) -> Definition:
@@ -327,6 +333,12 @@ def _check_names(definition: Definition) -> None:
         checks.known(name, definition.metrics, "metric")
     for name in definition.safety.max_step:
         checks.known(name, definition.parameters, "max_step parameter")
+    for name, aim in definition.safety.aims.items():
+        limit = definition.constraints[checks.known(name, definition.constraints, "limit in aims:")]
+        if not (isinstance(limit, AtMost | AtLeast) and limit.margin(aim) > 0):
+            raise InputError(
+                f"the aim of {name!r}, {aim:g}, must lie inside a limit with one side, not {limit}"
+            )
     for name, bound in definition.safety.lipschitz.items():
         checks.known(name, definition.constraints, "lipschitz constraint")
         if isinstance(bound.slope, Mapping):

@@ -18,6 +18,9 @@ Document = dict[str, Any]
 # Code is never stored. A table with this key stands where a function or a kernel object was.
 _CODE = "code"
 
+# Keys of "safety" that are left out unless set, so that a study that was stored without is the same.
+SINCE_FORMAT_3 = ("first_step", "aims")
+
 _LIMITS: dict[str, type[Limit]] = {"at_most": AtMost, "at_least": AtLeast}
 
 
@@ -38,7 +41,9 @@ def to_document(definition: Definition) -> Document:
             name: vars(prior) | {"kernel": _kernel_entry(prior.kernel)}
             for name, prior in definition.priors.items()
         },
-        "safety": asdict(definition.safety),
+        "safety": {
+            k: v for k, v in asdict(definition.safety).items() if v or k not in SINCE_FORMAT_3
+        },
         "method": asdict(definition.method),
         "seed": definition.seed,
     }

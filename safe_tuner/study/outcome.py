@@ -102,7 +102,7 @@ def checked_traces(traces: Any) -> Traces:
     thinned = {}
     for name, values in checks.named(traces, "traces").items():
         try:
-            thinned[name] = [float(f"{value:.5g}") for value in values[:: len(values) // 501 + 1]]
+            thinned[name] = [float(f"{value:.7g}") for value in values[:: len(values) // 501 + 1]]
         except (TypeError, ValueError):
             raise InputError(f"trace {name!r} must be a sequence of numbers") from None
     return thinned

@@ -9,6 +9,8 @@ from safe_tuner.study.errors import InputError
 
 PerParameter = float | Mapping[str, float]
 
+_FIRST_STEPS = 1.2, 3  # the strides of a twin with no trust, and with all
+
 
 def _set(settings: object, **values: Any) -> None:
     for name, value in values.items():
@@ -112,6 +114,10 @@ class Safety:
         max_step: Parameter -> how far a trial may lie from the latest that kept the limits.
         self_checks: Whether to watch for surprises, faulty readings, an unsafe start and a changed
             plant.
+        first_step: The factor by which the first new gains may differ from the start, if a learned
+            twin reproduces the start's log. It needs a limit on a stability margin.
+        aims: Limited metric -> a tighter value, which the start need not keep. Trials move towards
+            it and then keep to it; one that misses it is no violation.
     """
 
     probability: float | None = None
@@ -119,8 +125,19 @@ class Safety:
     lipschitz: Mapping[str, Lipschitz] = field(default_factory=dict)
     max_step: Mapping[str, float] = field(default_factory=dict)
     self_checks: bool = True
+    first_step: float | None = None
+    aims: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.first_step is not None:
+            _set(self, first_step=checks.number(self.first_step, "first_step"))
+            if not _FIRST_STEPS[0] <= self.first_step <= _FIRST_STEPS[1]:
+                raise InputError(
+                    f"first_step must be a factor from {_FIRST_STEPS[0]} to {_FIRST_STEPS[1]}, not "
+                    f"{self.first_step:g}"
+                )
+        aims = checks.named(self.aims, "aims").items()
+        _set(self, aims={name: checks.number(aim, f"the aim of {name!r}") for name, aim in aims})
         if self.probability is not None:
             _set(self, probability=checks.probability(self.probability, "probability", above=0.5))
         _set(

@@ -135,6 +135,11 @@ class LogForecast(ABC):
     def magnitudes(self) -> Collection[str]:
         """The metrics that are never negative."""
 
+    @property
+    @abstractmethod
+    def explained(self) -> float:
+        """The share of a typical log's motion that the model reproduces, up to 1."""
+
     @abstractmethod
     def reruns(self) -> dict[int, dict[str, Rerun]]:
         """By trial and metric. It is empty if all trials ran the same experiment."""

@@ -131,6 +131,18 @@ def holds(domain: Domain, value: float) -> bool:
     return True
 
 
+def nearest_allowed(domain: Domain, value: float) -> float:
+    if isinstance(domain, OneOf):
+        return min(domain.values, key=lambda allowed: abs(allowed - value))
+    value = min(max(value, domain.low), domain.high)
+    if not domain.step:
+        return value
+    steps = min(
+        round((value - domain.low) / domain.step), (domain.high - domain.low) // domain.step
+    )
+    return float(f"{domain.low + steps * domain.step:.12g}")
+
+
 def same_gain(a: float, b: float, domain: Domain) -> bool:
     """Equal but for storage, as in float32, or in a display of six digits."""
     return abs(a - b) <= min(1e-5 * abs(a), 1e-3 * (domain.high - domain.low))

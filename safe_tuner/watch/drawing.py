@@ -26,34 +26,6 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def shown_range(
-    values: Any, safe: Any, limits: Sequence[float] = (), padding: float = 0.15
-) -> tuple[float, float]:
-    """That of the safe readings and the limits. A crash is drawn at the edge, not to scale."""
-    kept = np.append(values[safe] if safe.any() else values, limits)
-    kept = kept[np.isfinite(kept)]
-    low, high = (kept.min(), kept.max()) if len(kept) else (0.0, 1.0)
-    room = padding * ((high - low) or abs(high) or 1.0)
-    return low - room, high + room
-
-
-def transient_end(curves: Sequence[tuple[Any, Any]]) -> float:
-    """A little after the last of these (time, values) has come to rest, or else their end."""
-    ends = []
-    for time, values in curves:
-        known = np.isfinite(values)
-        time, values = np.asarray(time)[known], np.asarray(values)[known]
-        if len(values) > 2:
-            # For white noise, this is 4.5 standard deviations.
-            noise = 2.7 * np.median(np.abs(np.diff(values, 2)))
-            rest = np.median(values[-len(values) // 20 :])
-            moving = time[np.abs(values - rest) > max(0.02 * np.ptp(values), noise)]
-            ends += [time[0] + 1.3 * (moment - time[0]) for moment in moving[-1:]]
-    last = max(time[-1] for time, _ in curves)
-    first = min(time[0] for time, _ in curves)
-    return float(np.clip(max(ends, default=last), first + 0.05 * (last - first), last))
-
-
 def mark(axes: Axes, kind: str, x: Any, y: Any, outside: Any = False) -> None:
     """Those that lie `outside` the ranges are given at the edge, and drawn hollow."""
     x, y, outside = np.broadcast_arrays(x, y, outside)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from safe_tuner.watch.drawing import (
     LIGHT_BLUE,
+    RED,
     STYLES,
     Scene,
     as_png,
@@ -22,9 +23,8 @@ from safe_tuner.watch.drawing import (
     grid,
     mark,
     name_axes,
-    shown_range,
-    transient_end,
 )
+from safe_tuner.watch.zoom import shown_range
 
 
 def safe_set(scene: Scene) -> bytes:
@@ -97,28 +97,43 @@ def history(series: Sequence[Scene]) -> bytes:
     return as_png(figure)
 
 
-def trajectories(start: Scene, best: Scene, labels: Mapping[str, str]) -> bytes:
-    names = [name for name in start if name in best and name != "time"]
-    moving = [name for name in names if len({*start[name], *best[name]}) > 1]
-    names = (moving or names)[:12]
-    figure, panels = grid(len(names), 3, 9.3 / min(max(len(names), 2), 3), 2.2, footer=0.3)
-    curves: dict[str, list[tuple[Any, Any]]] = {name: [] for name in names}
-    timed = all(len(t.get("time", ())) == len(t[name]) for t in (start, best) for name in names)
-    for axes, name in zip(panels, names, strict=True):
-        for label, traces in (("start", start), ("best", best)):
-            values = np.array(traces[name], dtype=float)
-            time = np.array(traces["time"]) if timed else np.arange(len(values))
-            curves[name] += [(time, values)] * bool(len(values))
-            axes.plot(time, values, color=STYLES[label]["color"], linewidth=1.2, label=label)
-        name_axes(axes, "time" if timed else "sample", labels.get(name, name))
-    drawn = [curve for pair in curves.values() for curve in pair if len(curve[0]) > 2]
-    if drawn:
-        first = min(time[0] for time, _ in drawn)
-        if (end := transient_end(drawn)) > first:
-            for axes in panels:
-                axes.set_xlim(first - 0.02 * (end - first), end)
-    entitle(figure, "The signals of the start and of the best trial")
+def trajectories(scene: Scene) -> bytes:
+    """The start against the best, where they differ."""
+    count = len(scene["panels"])
+    figure, panels = grid(count, 3, 9.3 / min(max(count, 2), 3), 2.5, footer=0.3)
+    for axes, panel in zip(panels, scene["panels"], strict=True):
+        _compared(axes, panel, scene["span"], ("start", "best")[: 1 + scene["has_best"]])
+        name_axes(axes, scene["across"], panel["label"])
+    how = "as the model gives them on one test" if scene["is_predicted"] else "as measured"
+    entitle(figure, f"The start and the best, {how}" if scene["has_best"] else f"The start, {how}")
     return as_png(figure)
+
+
+def _compared(axes: Axes, panel: Scene, span: Any, kinds: Sequence[str]) -> None:
+    first, last = span or (-np.inf, np.inf)
+    time, seen = panel["times"][1], [np.zeros(0)]
+    inside = (time >= first) & (time <= last)
+    for kind, times, values in zip(kinds, panel["times"], panel["curves"], strict=False):
+        axes.plot(times, values, color=STYLES[kind]["color"], linewidth=1.3, label=kind)
+        seen.append(values[(times >= first) & (times <= last)])
+    if panel["setpoint"] is not None:
+        axes.plot(time, panel["setpoint"], ":", color="0.3", linewidth=1.1, label="set-point")
+        seen.append(panel["setpoint"][inside])
+    drawn = np.concatenate(seen)
+    # A limit that is far away would flatten the curves, so it is named instead.
+    near, beyond = shown_range(drawn, np.isfinite(drawn), padding=1.0), []
+    for name, lines in panel["limits"].items():
+        for line in (line for line in lines if np.isfinite(line[inside]).any()):
+            if near[0] <= np.nanmin(line[inside]) and np.nanmax(line[inside]) <= near[1]:
+                axes.plot(time, line, "--", color=RED, linewidth=1, label="limit")
+                seen.append(line[inside])
+            else:
+                beyond.append(f"{name} at {np.nanmedian(line[inside]):.4g}")
+    if beyond:
+        words = f"off the scale: {', '.join(beyond)}"
+        axes.set_title(words[:60], fontsize=7.5, color=RED, pad=2, parse_math=False)
+    drawn = np.concatenate(seen)
+    axes.set(xlim=span, ylim=shown_range(drawn, np.isfinite(drawn), padding=0.06))
 
 
 def _map(axes: Axes, scene: Scene, piece: Scene) -> None:

@@ -13,6 +13,7 @@ import jinja2
 
 from safe_tuner import __version__
 from safe_tuner.advice.advisor import Advisor
+from safe_tuner.advice.assurance import not_checked
 from safe_tuner.advice.summary import accuracy, certified_words, summarise
 from safe_tuner.storage.record import Record
 from safe_tuner.storage.text import write_text
@@ -22,6 +23,7 @@ from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.twin import MARGINS
 from safe_tuner.watch import twin_scene
 from safe_tuner.watch.board import Board
+from safe_tuner.watch.comparison import comparison
 from safe_tuner.watch.curves import bounds, yes_or_no
 from safe_tuner.watch.scene import outdated, scene_of
 from safe_tuner.watch.settings_text import settings_text
@@ -41,11 +43,11 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
     if record.finished:
         series = [_series(advisor, record, older, name, labels) for name in definition.metrics]
         jobs["history"] = "pictures.history", series
-    first, last = (
-        summary[key] and record.traces(summary[key]["trial"]) for key in ("start", "best")
-    )
-    if first and last and (first.keys() & last.keys()) - {"time"}:
-        jobs["trajectories"] = "pictures.trajectories", first, last, labels
+    if summary["start"] and summary["best"]:
+        first, last = (record.by_number[summary[key]["trial"]] for key in ("start", "best"))
+        if compared := comparison(advisor, record, first, last, labels):
+            jobs["trajectories"] = "pictures.trajectories", compared
+    recommended = best and advisor.recommendation(summary["context"]).best()
     twins = None
     if advisor.guidance and trials:
         twins = _twins(advisor, record, board, best)
@@ -53,6 +55,7 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
 
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     pages.filters |= {"figure": lambda value: f"{value:.5g}", "describe": describe}
+    pages.filters["change"] = _change
     pages.filters |= {"base64": lambda png: b64encode(png).decode()}
     pages.filters["margin"] = lambda value, limit: limit.margin(value)
     template = pages.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
@@ -62,6 +65,7 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
         summary=summary,
         certified=certified_words(summary) if summary["safe_spans"] else "",
         check=summary["best"] and record.document(f"check {summary['best']['trial']}"),
+        not_checked=not_checked(advisor, recommended) if recommended else [],
         changes=record.changes,
         wild=advisor.evidence.wild,
         units=board.units,
@@ -81,6 +85,13 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
     write_text(path, page)
+
+
+def _change(before: float | None, after: float | None) -> str:
+    if not before or after is None or before * after <= 0 or before == after:
+        return ""
+    factor = after / before
+    return f"{factor - 1:+.0%}".replace("%", " %") if factor < 2 else f"{factor:.3g} times"
 
 
 def _margins(advisor: Advisor, summary: dict[str, Any]) -> dict[str, list[Any]]:

@@ -16,9 +16,8 @@ from safe_tuner.watch.drawing import (
     entitle,
     grid,
     name_axes,
-    shown_range,
-    transient_end,
 )
+from safe_tuner.watch.zoom import shown_range, transient_end
 
 _PREDICTED, _BAND, _MEASURED, _TRUSTED = "#0b57a4", "#9ec5e0", "#1d2733", "#e3f4e3"
 _MOST_RECORDS = 12

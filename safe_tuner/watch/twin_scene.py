@@ -18,6 +18,7 @@ from safe_tuner.study.health import stop_reason
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.twin import MARGINS, kind_of, margins_among
 from safe_tuner.watch.curves import bounds
+from safe_tuner.watch.guides import targets_in
 
 Scene = dict[str, Any]
 
@@ -118,7 +119,7 @@ def response(advisor: Advisor, forecast: Any, trial: Trial, labels: Mapping[str,
     panels = [
         {
             "label": labels.get(name, name),
-            "band": _band(curves[name]),
+            "band": band(curves[name]),
             "measured": measured.get(name),
             "setpoint": curves["setpoint"][0]
             if [name] == signals and "setpoint" in curves
@@ -144,6 +145,15 @@ def response(advisor: Advisor, forecast: Any, trial: Trial, labels: Mapping[str,
     }
 
 
+def setpoint_of(advisor: Advisor, signal: str, curves: Mapping[str, Any]) -> Any:
+    """From (draws, times) curves: the target that a metric gives the signal, if any does."""
+    twin: Any = advisor.definition.twins[responder(advisor) or ""]
+    goal = targets_in(twin.describe()["metrics"]).get(signal, "setpoint")
+    if isinstance(goal, str):
+        return curves[goal][0] if goal in curves else None
+    return np.full(curves[signal].shape[1], float(goal))
+
+
 def _measured(advisor: Advisor, trial: Trial, actions: Sequence[str]) -> dict[str, Any]:
     """A crash leaves no log, but may have left traces."""
     assert advisor.guidance
@@ -159,7 +169,7 @@ def _measured(advisor: Advisor, trial: Trial, actions: Sequence[str]) -> dict[st
     return {name: v for name, v in traces.items() if len(v) == len(traces.get("time", ())) > 0}
 
 
-def _band(draws: Any) -> Any:
+def band(draws: Any) -> Any:
     """(draws, times) -> their median, lowest and highest. A loop that ran away leaves a gap."""
     with np.errstate(all="ignore"):
         return np.quantile(np.where(np.abs(draws) < 1e30, draws, np.nan), [0.5, 0, 1], axis=0)

@@ -22,7 +22,7 @@ _MOST_VALUES = 30_000_000  # in one run through time, to bound its memory
 CACHED_CANDIDATES = 24  # in the frequency domain, so that the arrays stay in the processor's cache
 # Records are faded by this factor before the FFT, so that its circular convolution is a causal one.
 # Less would wrap around, and more would magnify single precision's rounding.
-_FADE = 1e-4
+FADE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,7 @@ class ClosedLoop:
     def _spectra(self) -> tuple[int, Array, Array, Array, Array, Array]:
         """The size of the FFT, the fading, the points in log z, and the terms of `_run_linear`."""
         plants, episode = self.machine.plants, self.run.fine
-        size, rate = fft.next_fast_len(len(episode), real=True), -np.log(_FADE) / len(episode)
+        size, rate = fft.next_fast_len(len(episode), real=True), -np.log(FADE) / len(episode)
         fade = np.exp(-rate * np.arange(len(episode)))
         points = rate + 2j * np.pi * fft.rfftfreq(size)
 

@@ -30,6 +30,7 @@ _ALWAYS_DESCRIBED = (
     "setpoint_weight",
     "derivative_weight",
 )
+_ONLY_IF_SET = ("wrap", "skip_start")  # of a metric, likewise
 
 
 class _HoldsCode(Exception):
@@ -120,7 +121,7 @@ def arguments_of(thing: Any) -> dict[str, Any]:
     for use, kind in METRICS.items():
         if type(thing) is kind:
             given = {each.name: getattr(thing, each.name) for each in fields(thing)}
-            return {"use": use} | {n: v for n, v in given.items() if n != "wrap" or v is not None}
+            return {"use": use} | {n: v for n, v in given.items() if v or n not in _ONLY_IF_SET}
     raise _HoldsCode
 
 

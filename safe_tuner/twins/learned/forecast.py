@@ -26,6 +26,7 @@ from safe_tuner.twins.learned.experiments import Experiment, Experiments, Trial
 from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.gauging import Gauge
 from safe_tuner.twins.learned.law import Gains
+from safe_tuner.twins.learned.load_step import LoadStep
 from safe_tuner.twins.learned.scoring import Batch
 from safe_tuner.twins.learned.selection import Params, Record
 from safe_tuner.twins.learned.standard import Readings, Standard
@@ -207,6 +208,28 @@ class Forecast(LogForecast):
         curves = {n: np.broadcast_to(v, shape)[:, 0].astype(float) for n, v in series.items()}
         return batch.loop.dt * np.arange(shape[-1]), curves
 
+    def load_response(self, params: Params) -> tuple[float, Array, dict[str, Array]]:
+        """A step in the load at the plant's input, for small signals and one action.
+
+        Args:
+            params: One value for each gain.
+
+        Returns:
+            Its size, the times, and (draws, times) changes of each signal and of the action.
+        """
+        with quietly():
+            return self._load_step.size, self._load_step.time, self._load_step(self._gains(params))
+
+    @property
+    def has_load_response(self) -> bool:
+        """Whether there is a model, of one action under a law that has a linear part."""
+        is_linear = self.fitting and MARGINS[0] not in self.declined
+        return bool(is_linear and len(self._experiments.machine.law.offset) == 1)
+
+    @cached_property
+    def _load_step(self) -> LoadStep:
+        return LoadStep(self._fitting.open_loop, self.loops[0])
+
     def bode(self, params: Params) -> tuple[Array, Array]:
         """Frequencies in radians per unit of time, and the (draws, frequencies) loop gain.
 
@@ -233,11 +256,22 @@ class Forecast(LogForecast):
             plant = summarise(
                 plants, fitting.linearised(plants), duration, machine.signals, actions
             )
-            fits = {
-                trial[0].record.number: reruns.explained_share(trial, response, machine.signals)
+        left_out = dict(fitting.left_out)
+        return replace(plant, fits=dict(self._shares), left_out=left_out, law=fitting.findings)
+
+    @property
+    def explained(self) -> float:
+        """See `LogForecast`."""
+        return float(np.median([*self._shares.values()] or 0.0)) if self.fitting else 0.0
+
+    @cached_property
+    def _shares(self) -> dict[int, float]:
+        signals = self._experiments.machine.signals
+        with quietly():
+            return {
+                trial[0].record.number: reruns.explained_share(trial, response, signals)
                 for trial, response in self._over_the_logs
             }
-        return replace(plant, fits=fits, left_out=dict(fitting.left_out), law=fitting.findings)
 
     @cached_property
     def _over_the_logs(self) -> list[tuple[Trial, Batch]]:

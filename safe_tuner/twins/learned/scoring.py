@@ -133,7 +133,9 @@ def _steps(metric: OfSignal, batch: Batch) -> Iterator[tuple[Array, Array]]:
     # A step lasts to the last row of each stretch in which the target holds still.
     still = np.diff(goals) == 0
     ends = np.flatnonzero(still & ~np.append(still[1:], False)) + 1
-    for begin, end in zip(np.append(0, ends[:-1] + 1), ends, strict=True):
+    skips = isinstance(metric, step_response.Overshoot) and metric.skip_start
+    first = int(skips and len(ends) > 1 and still[0])
+    for begin, end in zip(np.append(0, ends[:-1] + 1)[first:], ends[first:], strict=True):
         yield values[..., begin : end + 1], float(goals[end]) - values[..., begin]
 
 
@@ -172,6 +174,7 @@ _FORMS: dict[type, Callable[[Any, Any], Any]] = {
     kinds.ITAE: _itae,
     kinds.Effort: lambda m, b: (np.abs(b.actions[..., :-1]) ** m.power).sum(axis=-1).sum(axis=0),
     kinds.Travel: _travel,
+    kinds.Noise: lambda m, b: kinds.jitter(b.steps(m.signal)),
     step_response.Overshoot: lambda m, b: _worst_step(m, b, _overshoot),
     step_response.RiseTime: _rise_time,
     step_response.SettlingTime: _settling_time,

@@ -1,8 +1,9 @@
-"""Open a study for a verb: from its task file, or from its folder alone."""
+"""Open a study: from its task file, or from its folder alone."""
 
 import json
 import warnings
 from importlib import import_module
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from safe_tuner.tasks.task import Task
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.watch.board import Board
 
+TASK_FILE = "task.toml"  # in the folder of a study that `suggest` began
 _RESULTS = ("trials.csv", "summary.json", "report.html")
 _ORIGIN = "task {}"
 
@@ -42,7 +44,7 @@ def twins_of(task: Task, measure: Any = None) -> list[Twin]:
     return build_twins(task, measure)
 
 
-def begin(task: Task, directory: Path, twins: list[Twin]) -> Tuner:
+def begin(task: Task, directory: Path, twins: list[Twin], title: str = "") -> Tuner:
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file, not a folder")
     taken = [name for name in _RESULTS if (directory / name).exists()]
@@ -53,7 +55,8 @@ def begin(task: Task, directory: Path, twins: list[Twin]) -> Tuner:
     tuner = Tuner(**task.arguments(), directory=directory, twin=twins)
     study = StudyFile(directory)
     if study.document("labels") is None:
-        study.insist("labels", {"task": task.name, "units": task.units(), "truth": task.truth()})
+        labels = {"task": title or task.name, "units": task.units(), "truth": task.truth()}
+        study.insist("labels", labels)
     if twins or "log" in task.document:
         earlier = study.series(_ORIGIN)
         origin: Document = {"path": str(task.path), "tables": log_tables(task)}
@@ -70,6 +73,19 @@ def begin(task: Task, directory: Path, twins: list[Twin]) -> Tuner:
         if earlier[-1:] != [origin]:
             study.keep(_ORIGIN.format(len(earlier) + 1), origin)
     return _labelled(tuner, study)
+
+
+def new_folder(name: str) -> Path:
+    """Made here, so that two runs that begin together cannot pick the same one."""
+    Path("runs").mkdir(exist_ok=True)
+    for number in count(1):
+        folder = Path("runs") / (name if number == 1 else f"{name}-{number}")
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder
 
 
 def reopen(directory: Path, certifies: bool = False) -> Tuner:
@@ -100,6 +116,15 @@ def log_tables(task: Task) -> Document:
 def origin_of(study: StudyFile) -> Document | None:
     """The task file with which the study was last begun or resumed, and its `log_tables` then."""
     return next(reversed(study.series(_ORIGIN)), None)
+
+
+def study_beside(task: Task) -> Path | None:
+    """The task file's folder, if that holds the study which was begun from it."""
+    folder = task.path.parent
+    if not ((folder / FILE_NAME).is_file() and (folder / FILE_NAME).stat().st_size):
+        return None
+    origin = origin_of(StudyFile(folder))
+    return folder if origin and Path(origin["path"]).name == task.path.name else None
 
 
 def own_task(directory: Path, origin: Document) -> Task:

@@ -1,0 +1,106 @@
+"""How well signals behave as a set-point, a measurement and an action do. The tests are quick."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.signal import lfilter
+
+from safe_tuner.identification.series import Array, rms
+from safe_tuner.twins.learned.episode import holds_of
+
+_LONG_HOLD, _FEWEST_HELD_ROWS = 0.02, 10  # as a share of the log, and in rows
+_FEWEST_FREE_ROWS = 20
+_MOST_FITTED_ROWS = 3000
+_FILTERS = (0, 2, 8, 32)  # of the derivative, in rows
+
+
+class Law(NamedTuple):
+    """A rough PID that was fitted to an action.
+
+    Args:
+        misfit: What it misses, as a share of the action's spread.
+        without_setpoint: The same for a law that does not know the set-point.
+        action: What it would give in each row, but for a level.
+    """
+
+    misfit: float
+    without_setpoint: float
+    action: Array
+
+
+def changes(values: Array) -> int:
+    return int(np.count_nonzero(np.diff(values)))
+
+
+def long_holds(values: Array) -> Array:
+    """(stretches, 2): the first row of each in which the signal stands still, and its end."""
+    holds = holds_of(values)
+    return holds[np.diff(holds)[:, 0] >= max(_LONG_HOLD * len(values), _FEWEST_HELD_ROWS)]
+
+
+def moves_in_steps(values: Array) -> bool:
+    """As a set-point does, or an action that is set by hand. It may ramp for a while."""
+    is_mostly_held = np.diff(long_holds(values)).sum() > 0.4 * len(values)
+    return bool(is_mostly_held or changes(values) < _LONG_HOLD * len(values))
+
+
+def distance(setpoint: Array, measurement: Array) -> float:
+    """How far the measurement ends from each set-point, as a share of all their motion."""
+    span = max(setpoint.max(), measurement.max()) - min(setpoint.min(), measurement.min())
+    holds = long_holds(setpoint)
+    holds = holds if len(holds) else np.array([[0, len(setpoint)]])
+    ends = [slice(end - (end - begin) // 3 - 1, end) for begin, end in holds]
+    gaps = [abs(np.mean(setpoint[rows] - measurement[rows])) for rows in ends]
+    return float(np.mean(gaps) / (span or 1.0))
+
+
+def fitted_law(setpoint: Array, measurement: Array, action: Array) -> Law | None:
+    """None if the action is held, by hand or at a limit, in nearly all rows."""
+    free = _free_rows(setpoint, action)
+    if free.sum() < _FEWEST_FREE_ROWS or not np.ptp(action[free]):
+        return None
+    goal, reading = setpoint - setpoint[0], measurement - measurement[0]
+    of_reading, of_goal = ([_lagged(v, rows) for rows in _FILTERS] for v in (reading, goal))
+    terms = np.array([*of_reading, *of_goal, np.cumsum(setpoint - measurement), goal, reading])
+    rows = np.flatnonzero(free)[:: free.sum() // _MOST_FITTED_ROWS + 1]
+    # What the integral does while the action is held is not known, so each stretch has a level.
+    stretches = np.unique(np.cumsum(_is_held(action))[rows], return_inverse=True)[1]
+    table = np.vstack([terms[:, rows], action[rows]])
+    levels = np.array([np.bincount(stretches, row) for row in table]) / np.bincount(stretches)
+    table -= levels[:, stretches]
+    sizes = np.linalg.norm(table, axis=1) + 1e-300
+    *columns, target = table / sizes[:, None]
+
+    def fit(which: list[int]) -> tuple[float, Array]:
+        chosen = np.array(columns)[which].T
+        weights = np.linalg.lstsq(chosen, target, rcond=1e-8)[0]
+        return float(np.linalg.norm(target - chosen @ weights)), weights * sizes[-1] / sizes[which]
+
+    misfit, weights = fit(list(range(len(terms))))
+    blind = fit([*range(len(_FILTERS)), len(terms) - 1])[0]
+    return Law(misfit, blind, weights @ terms)
+
+
+def is_the_error(values: Array, setpoint: Array, measurement: Array) -> bool:
+    error = setpoint - measurement
+    return bool(min(rms(values - error), rms(values + error)) < 0.05 * error.std())
+
+
+def _is_held(action: Array) -> Array:
+    """For a long time, or at its very extreme."""
+    held = np.zeros(len(action), dtype=bool)
+    for begin, end in long_holds(action):
+        held[begin:end] = True
+    return held | (action == action.max()) | (action == action.min())
+
+
+def _free_rows(setpoint: Array, action: Array) -> Array:
+    """A derivative's kick would outweigh all else."""
+    jumps = np.abs(np.diff(setpoint, prepend=setpoint[0])) > 0.05 * np.ptp(setpoint)
+    return ~_is_held(action) & ~maximum_filter1d(jumps, 3)
+
+
+def _lagged(values: Array, rows: int) -> Array:
+    """With the signal itself, these make any filtered derivative."""
+    return lfilter([0, 1.0], [1 + rows, -rows], values)

@@ -1,0 +1,83 @@
+"""The controller of a log: its table for a task file, its present gains, and their ranges."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from safe_tuner.controllers.composition import steps_of
+from safe_tuner.rollout import IAE
+from safe_tuner.study import checks
+from safe_tuner.study.errors import InputError
+from safe_tuner.study.trial import Log, Values
+from safe_tuner.tasks.pid_table import pid_of
+from safe_tuner.twins import LearnedTwin
+
+_RANGE = 30  # the factor by which a gain may rise or fall in a whole study
+_UNITS = {"kp": "action/error", "ki": "action/error per s", "kd": "action/error times s"}
+
+
+@dataclass(frozen=True)
+class Controller:
+    """`table` is the task's `[controller]`. `gains` holds those that are tuned."""
+
+    table: dict[str, Any]
+    gains: Values
+    ranges: dict[str, dict[str, Any]]
+    units: dict[str, str]
+
+
+def controller_of(
+    log: Log,
+    setpoint: str | float,
+    preset: str | None,
+    given: Mapping[str, float] | None,
+    twin_options: Mapping[str, Any],
+) -> Controller:
+    """Gains that are not `given` are read from the action. A derivative of 0 is not tuned."""
+    table: dict[str, Any] = {"use": "pid", "signal": "measurement", "setpoint": setpoint}
+    table |= {"preset": preset} if preset else {}
+    pid = pid_of(table)
+    (proportional, integral, derivative), has_times = pid._names, pid._options.has_integral_time
+    no_integral = math.inf if has_times else 0.0
+    if given:
+        names = {name.lower(): name for name in pid.parameters}
+        spelt = {names.get(name.lower(), name): value for name, value in given.items()}
+        for name, value in spelt.items():
+            what = f"the gain {checks.known(name, pid.parameters, 'gain')}"
+            spelt[name] = checks.number(value, what, finite=not has_times)
+        checks.known(proportional, spelt, "gain, which --gains must give:")
+        gains = {proportional: 0.0, integral: no_integral, derivative: 0.0} | spelt
+    else:
+        gains = {derivative: 0.0} | _read(log, table, twin_options)
+        # A derivative of the wrong sign only stands in for a lag.
+        if gains[derivative] * (1 if has_times else gains[proportional] or gains[integral]) < 0:
+            fixed = {derivative: 0.0}
+            gains = fixed | _read(log, table | {"fixed": fixed}, twin_options)
+    if not (gains[proportional] or (gains[integral] and not has_times)):
+        raise InputError(f"{proportional} and {integral} are both 0, so nothing controls this loop")
+
+    steps = steps_of(pid)
+    gains = {
+        n: round(gains[n] / steps[n]) * steps[n] if n in steps else gains[n] for n in pid._names
+    }
+    fixed = {n: v for n, v in gains.items() if math.isinf(v) or (not v and n != integral)}
+    tuned = {name: value for name, value in gains.items() if name not in fixed}
+    # An integral that is new may get as quick as ten rows.
+    quickest = gains[proportional] / (10 * float(log["time"][1]))
+    ranges = {name: _range(value, quickest, steps.get(name)) for name, value in tuned.items()}
+    units = {name: f"as in {preset}" if preset else _UNITS[name] for name in tuned}
+    return Controller(table | ({"fixed": fixed} if fixed else {}), tuned, ranges, units)
+
+
+def _read(log: Log, table: Mapping[str, Any], twin_options: Mapping[str, Any]) -> Values:
+    metrics = {"error": IAE("measurement", table["setpoint"])}
+    return LearnedTwin(pid_of(table), metrics, **twin_options).gains(log)
+
+
+def _range(value: float, from_zero: float, step: float | None) -> dict[str, Any]:
+    if step:
+        return {"low": 0, "high": _RANGE * (value or step)}
+    ends = (value / _RANGE, value * _RANGE) if value else (0.0, from_zero)
+    low, high = sorted(float(f"{end:.2g}") for end in ends)
+    return {"low": low, "high": high} | ({"log": True} if value else {})

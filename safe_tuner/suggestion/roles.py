@@ -1,0 +1,149 @@
+"""Which channel is the set-point, which the measurement, and which the action."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_tuner.identification.series import Array, rms
+from safe_tuner.logs.recording import Listed
+from safe_tuner.suggestion import behaviour
+from safe_tuner.suggestion.headings import ACTION, MEASUREMENT, SETPOINT, role_of
+
+ROLES = (SETPOINT, MEASUREMENT, ACTION)
+_FOLLOWS = 0.5  # the most `behaviour.distance` of a measurement from its set-point
+_LAWFUL = 0.5  # the most misfit of an action
+# By this factor one misfit must be below another to settle a doubt. Below the floor all are alike.
+_CLEARLY, _EXACT = 3.0, 0.01
+_MOST_PAIRS = 8
+
+Signals = Mapping[Listed, Array]
+
+
+class Loop(NamedTuple):
+    """One reading of a file. The set-point is None if its value was given instead."""
+
+    setpoint: Listed | None
+    measurement: Listed
+    action: Listed | None
+    distance: float = 0.0
+    misfit: float = np.inf
+
+
+def find_loops(
+    signals: Signals, given: Mapping[str, Listed | None], constant: float | None
+) -> list[Loop]:
+    """The readings that fit best: one, or several between which only the user can choose.
+
+    `given` holds the roles that the user has named; an action of None is one that is not logged.
+    """
+    pairs = sorted(
+        _pairs(signals, given, constant), key=lambda loop: (-_agreement(loop), loop.distance)
+    )
+    loops = [
+        loop for pair in pairs[:_MOST_PAIRS] for loop in _actions(signals, given, pair, constant)
+    ]
+    preferences: list[Callable[[Loop], float]] = [
+        _agreement,
+        lambda loop: loop.misfit < _LAWFUL,
+        lambda loop: loop.setpoint is None or np.ptp(signals[loop.setpoint]) > 0,
+        lambda loop: not _is_a_term(signals, loop, loops),
+    ]
+    for preference in preferences if loops else ():
+        most = max(map(preference, loops))
+        loops = [loop for loop in loops if preference(loop) == most]
+    for size in ("misfit", "distance") if loops else ():
+        least = max(min(getattr(loop, size) for loop in loops), _EXACT)
+        loops = [loop for loop in loops if getattr(loop, size) <= _CLEARLY * least]
+    return _without_copies(signals, loops)
+
+
+def _pairs(
+    signals: Signals, given: Mapping[str, Listed | None], constant: float | None
+) -> Iterator[Loop]:
+    setpoints = [None] if constant is not None else _candidates(signals, given, SETPOINT)
+    for setpoint in setpoints:
+        goal = _goal(signals, setpoint, constant)
+        is_named = setpoint is None or SETPOINT in given or role_of(setpoint.label) == SETPOINT
+        if not (is_named or behaviour.moves_in_steps(goal)):
+            continue
+        for measurement in _candidates(signals, given, MEASUREMENT):
+            values = signals[measurement]
+            distance = behaviour.distance(goal, values)
+            moves_more = behaviour.changes(values) > 1.5 * behaviour.changes(goal)
+            both_named = is_named and (
+                MEASUREMENT in given or role_of(measurement.label) == MEASUREMENT
+            )
+            if measurement != setpoint and (both_named or (moves_more and distance < _FOLLOWS)):
+                yield Loop(setpoint, measurement, None, distance)
+
+
+def _actions(
+    signals: Signals, given: Mapping[str, Listed | None], pair: Loop, constant: float | None
+) -> Iterator[Loop]:
+    """The pair with each channel that could be its action, and with none."""
+    if not given.get(ACTION):
+        yield pair
+    goal, reading = _goal(signals, pair.setpoint, constant), signals[pair.measurement]
+    for action in _candidates(signals, given, ACTION):
+        if action in pair[:2]:
+            continue
+        law = behaviour.fitted_law(goal, reading, signals[action])
+        # A speed or a filtered copy follows from the measurement alone.
+        is_lawful = law and law.misfit < min(_LAWFUL, law.without_setpoint / 2)
+        if law and not np.ptp(goal):
+            is_lawful = law.misfit < _LAWFUL
+        is_lawful = is_lawful and not behaviour.is_the_error(signals[action], goal, reading)
+        if is_lawful or ACTION in given or role_of(action.label) == ACTION:
+            yield pair._replace(action=action, misfit=law.misfit if law and is_lawful else np.inf)
+
+
+def _candidates(signals: Signals, given: Mapping[str, Listed | None], role: str) -> list[Listed]:
+    if role in given:
+        return list(filter(None, [given[role]]))
+    return [channel for channel in signals if channel not in given.values()]
+
+
+def _goal(signals: Signals, setpoint: Listed | None, constant: float | None) -> Array:
+    rows = len(next(iter(signals.values())))
+    return np.full(rows, constant) if setpoint is None else signals[setpoint]
+
+
+def _agreement(loop: Loop) -> float:
+    """What the headings say for this reading. Behaviour outweighs any one of them."""
+    total = 2.0 * (loop.misfit < _LAWFUL) + 2.0 * (loop.distance < _FOLLOWS)
+    for role, channel in zip(ROLES, loop, strict=False):
+        if channel and (said := role_of(channel.label)):
+            # An inner loop's set-point is an outer one's action, and "flow" may name either.
+            total += 1 if said == role else -0.5 if said in ROLES else -1
+    return total
+
+
+def _is_a_term(signals: Signals, loop: Loop, loops: Sequence[Loop]) -> bool:
+    """Whether its action is one of the P, I and D terms that add up to another channel."""
+    rivals = {other.action for other in loops if other[:2] == loop[:2]} - {loop.action}
+    if loop.action is None:
+        return False
+    rest = [signals[channel] for channel in signals if channel not in (*loop[:3],)]
+    for whole in (signals[rival] for rival in rivals if rival):
+        others = [values for values in rest if values is not whole]
+        free = (whole > whole.min()) & (whole < whole.max())
+        left = (whole - signals[loop.action])[free]
+        for parts in (*combinations(others, 1), *combinations(others[:12], 2)):
+            if free.any() and (left - sum(parts)[free]).std() < 0.05 * min(left.std(), whole.std()):
+                return True
+    return False
+
+
+def _without_copies(signals: Signals, loops: Sequence[Loop]) -> list[Loop]:
+    def same(one: Listed | None, other: Listed | None) -> bool:
+        if one is None or other is None:
+            return one == other
+        return bool(rms(signals[one] - signals[other]) <= 1e-3 * signals[one].std())
+
+    kept: list[Loop] = []
+    for loop in loops:
+        if not any(all(map(same, loop[:3], other[:3])) for other in kept):
+            kept.append(loop)
+    return kept

@@ -1,0 +1,175 @@
+"""What a person sees of a study, as plain data: dictionaries, lists, numbers and text."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from safe_tuner.advice.advisor import Advisor
+from safe_tuner.advice.objections import objections
+from safe_tuner.storage.record import Record
+from safe_tuner.study import review
+from safe_tuner.study.errors import InputError
+from safe_tuner.study.outcome import broken_limits
+from safe_tuner.study.trial import Prediction, Trial, Values
+from safe_tuner.study.variables import AtLeast, AtMost, Domain, OneOf
+from safe_tuner.watch import scene, twin_scene
+
+View = dict[str, Any]
+
+_MOST_POINTS = 600  # of a curve
+_MOST_TRACED = 12  # the latest trials, besides the first
+_SLIDER_REACH = 4.0  # the factor beyond the gains that have run
+
+
+def overview(advisor: Advisor, record: Record) -> View:
+    definition, recommendation = advisor.definition, advisor.recommendation({})
+    best, pending = recommendation.best_or_none(), record.pending
+    trials = [t for t in record.by_number.values() if t.status not in ("open", "abandoned")]
+    traced = {t.number for t in record.trusted[:1] + record.trusted[-_MOST_TRACED:]}
+    ran = [*definition.starts, *(t.params for t in record.by_number.values())]
+    held = [advisor.unchecked.way_out()] if advisor.unchecked.holds else []
+    troubles = advisor.guidance.troubles() if advisor.guidance and record.trusted else []
+    return {
+        "objective": definition.objective,
+        "metrics": definition.metrics,
+        "gains": {
+            name: _slider(domain, [each[name] for each in ran], definition.fixed.get(name))
+            for name, domain in definition.parameters.items()
+        },
+        "limits": {
+            name: {
+                "words": str(limit),
+                "value": limit.limit if isinstance(limit, AtMost | AtLeast) else None,
+                "aim": definition.safety.aims.get(name),
+            }
+            for name, limit in (definition.constraints | definition.margins).items()
+        },
+        "start": definition.starts[0],
+        "best": best and {"trial": best.number, "params": best.params},
+        "next": pending and {"trial": pending.number, "params": pending.params, "why": pending.why},
+        "converged": review.converged(definition, record.trusted),
+        "stopped": recommendation.stopped,
+        "caveats": [
+            *filter(None, [recommendation.doubt]),
+            *recommendation.caveats_of_best(),
+            *held,
+            *troubles,
+        ],
+        "trials": [_trial(advisor, t, record if t.number in traced else None) for t in trials],
+        "plant": _plant(advisor),
+    }
+
+
+def preview(advisor: Advisor, params: Values) -> View:
+    reasons = objections(advisor, params, {})
+    found = {
+        "params": params,
+        "certified": not reasons,
+        "objections": list(reasons.values()),
+        "in_doubt": [name for name in reasons if name],
+        "caveats": [] if reasons else advisor.recommendation({}).caveats(params),
+        "predicted": _predictions(advisor.predict(params, {})),
+        "setpoint_step": None,
+        "load_step": None,
+    }
+    if forecast := twin_scene.forecast_now(advisor):
+        machine = forecast.loops[0].machine
+        time, curves = forecast.response(params)
+        shown = {"signal": machine.signals[0], "action": "action"}
+        goal = twin_scene.setpoint_of(advisor, machine.signals[0], curves)
+        found["setpoint_step"] = _bands(time, curves, shown) | {
+            "name": machine.signals[0],
+            "setpoint": None if goal is None else _plain(goal[_rows(time)]),
+        }
+        if forecast.has_load_response:
+            size, time, curves = forecast.load_response(params)
+            found["load_step"] = _bands(time, curves, shown) | {"size": size}
+    return found
+
+
+def safe_set(advisor: Advisor, record: Record) -> View | None:
+    if not advisor.models.trials:
+        return None
+    older = scene.outdated(advisor, record.finished)
+    shown = scene.scene_of(advisor, scene.best_of(advisor, {}), record.pending, older, {}, None)
+    pieces = shown.get("slices") or [shown | {"names": [shown["name"]], "y": np.zeros(0)}]
+    return {
+        "logarithmic": shown["log"],
+        "slices": [
+            {
+                "names": piece["names"],
+                "x": _plain(piece["x"]),
+                "y": _plain(piece["y"]),
+                "certified": (piece["certified"] & (not shown["stopped"])).astype(int).tolist(),
+            }
+            for piece in pieces
+        ],
+    }
+
+
+def _slider(domain: Domain, ran: list[float], fixed: float | None) -> View:
+    """A wide range would leave the gains that matter on a few pixels."""
+    low, high = domain.low, domain.high
+    by_factors = min(ran) * max(ran) > 0
+    if by_factors:
+        sizes = np.outer(ran, [1 / _SLIDER_REACH, _SLIDER_REACH])
+        low, high = max(low, float(sizes.min())), min(high, float(sizes.max()))
+    elif any(ran):
+        low, high = np.clip(_SLIDER_REACH * np.array([min(ran), max(ran)]), low, high).tolist()
+    return {
+        "low": low if fixed is None else fixed,
+        "high": high if fixed is None else fixed,
+        "by_factors": by_factors and low * high > 0,
+        "values": list(domain.values) if isinstance(domain, OneOf) else None,
+    }
+
+
+def _trial(advisor: Advisor, trial: Trial, record: Record | None) -> View:
+    traces = (record and record.traces(trial.number)) or {}
+    return {
+        "trial": trial.number,
+        "params": trial.params,
+        "status": trial.status,
+        "metrics": trial.metrics,
+        "remarks": list(filter(None, [*broken_limits(advisor.definition, trial), trial.note])),
+        "traces": {name: _plain(np.array(values, float)) for name, values in traces.items()},
+    }
+
+
+def _plant(advisor: Advisor) -> View | None:
+    if forecast := twin_scene.forecast_now(advisor):
+        with suppress(InputError):
+            plant, fits = forecast.plant(), []
+            for number, (time, signals) in list(forecast.fits().items())[-_MOST_TRACED:]:
+                name, rows = next(iter(signals)), _rows(time)
+                measured, model = (_plain(values[rows]) for values in signals[name])
+                fit = {"trial": number, "name": name, "time": _plain(time[rows])}
+                fits.append(fit | {"measured": measured, "model": model})
+            return {"words": plant.in_words(), "sections": plant.sections(), "fits": fits}
+    return None
+
+
+def _predictions(predicted: Mapping[str, Prediction]) -> View:
+    return {name: ends._asdict() for name, ends in predicted.items()}
+
+
+def _bands(time: Any, curves: Mapping[str, Any], shown: Mapping[str, str]) -> View:
+    rows = _rows(time)
+    bands = {
+        key: dict(zip(("mean", "low", "high"), map(_plain, band), strict=True))
+        for key, name in shown.items()
+        if name in curves
+        for band in [twin_scene.band(curves[name][:, rows])]
+    }
+    return {"time": _plain(time[rows]), **bands}
+
+
+def _rows(time: Any) -> slice:
+    return slice(None, None, -(-len(time) // _MOST_POINTS))
+
+
+def _plain(values: Any) -> list[float | None]:
+    """Seven digits draw a curve as well as seventeen. None stands where there is no value."""
+    return [float(f"{value:.7g}") if np.isfinite(value) else None for value in values.tolist()]
