@@ -73,6 +73,6 @@ def _run(
             else:
                 results[run] = result
             advance(run.label)
-    if results:
+    if any("regret" in result for result in results.values()):
         plots.draw(entry, results, options.out / name / "plot.png")
     return summary.rows(entry, results)

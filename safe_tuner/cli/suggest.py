@@ -59,6 +59,7 @@ def suggest(options: Namespace) -> None:
         "before": {name: ends._asdict() for name, ends in found.before.items()},
         "predicted": {name: ends._asdict() for name, ends in found.trial.predicted.items()},
         "limits": found.limits,
+        "remarks": found.remarks,
         "assumed": found.assumed,
         "plant": found.plant.to_json(),
         "directory": str(found.directory),
@@ -128,13 +129,8 @@ def _verdict(found: Suggestion) -> list[str]:
         return ["Keep the present gains: within these limits, no others are likely to do better."]
     before, after = (each["error"].mean for each in (found.before, found.trial.predicted))
     change = f"{abs(after / before - 1):.0%} {'less' if after < before else 'more'}"
-    purpose = found.trial.why.partition(" (")[0].split("; ")
-    aim = f" They {purpose[0]}." * purpose[0].startswith("bring")
-    return [
-        f"Try next: {describe(found.params)}",
-        f"The error is expected to be {change}.{aim}",
-        *(f"Note that {caveat}." for caveat in purpose[1:]),
-    ]
+    lines = [f"Try next: {describe(found.params)}", f"The error is expected to be {change}."]
+    return [*lines[:1], " ".join([lines[1], *found.remarks])]
 
 
 def _figure(name: str, ends: Prediction | None) -> str:

@@ -81,7 +81,7 @@ class Layout:
             _text(table, "time_format"),
             _seconds(table, "period"),
             _seconds(table, "max_gap"),
-            _window(table.get("window")),
+            checked_window(table.get("window")),
             step,
             _text(table, "sheet"),
             _text(table, "encoding"),
@@ -95,7 +95,7 @@ class Layout:
 
     def narrowed(self, window: Any, step: Any) -> Self:
         """For one file: another window, or the step with this number."""
-        layout = self if window is None else replace(self, window=_window(window))
+        layout = self if window is None else replace(self, window=checked_window(window))
         if step is None:
             return layout
         if self.step is None:
@@ -151,7 +151,7 @@ def _step(given: Any) -> Step | None:
     )
 
 
-def _window(given: Any) -> tuple[float, float] | None:
+def checked_window(given: Any) -> tuple[float, float] | None:
     if given is None:
         return None
     if not isinstance(given, list | tuple) or len(given) != 2:

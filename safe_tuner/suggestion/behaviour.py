@@ -10,7 +10,8 @@ from safe_tuner.identification.series import Array, rms
 from safe_tuner.twins.learned.episode import holds_of
 
 _LONG_HOLD, _FEWEST_HELD_ROWS = 0.02, 10  # as a share of the log, and in rows
-_FEWEST_FREE_ROWS = 20
+_FEWEST_FREE_ROWS, _FEWEST_SATURATED_ROWS = 20, 3
+_WOULD_MOVE = 0.1  # of the action's motion: more than the rough law's own error
 _MOST_FITTED_ROWS = 3000
 _FILTERS = (0, 2, 8, 32)  # of the derivative, in rows
 
@@ -46,13 +47,14 @@ def moves_in_steps(values: Array) -> bool:
 
 
 def distance(setpoint: Array, measurement: Array) -> float:
-    """How far the measurement ends from each set-point, as a share of all their motion."""
-    span = max(setpoint.max(), measurement.max()) - min(setpoint.min(), measurement.min())
+    """How far the measurement ends from each set-point, as a share of the way that it had to go."""
     holds = long_holds(setpoint)
     holds = holds if len(holds) else np.array([[0, len(setpoint)]])
     ends = [slice(end - (end - begin) // 3 - 1, end) for begin, end in holds]
     gaps = [abs(np.mean(setpoint[rows] - measurement[rows])) for rows in ends]
-    return float(np.mean(gaps) / (span or 1.0))
+    approach = abs(setpoint[0] - measurement[0]) - gaps[0]
+    way = max(np.ptp(setpoint), approach) if np.ptp(setpoint) else np.ptp([setpoint, measurement])
+    return float(np.mean(gaps) / (way or 1.0))
 
 
 def fitted_law(setpoint: Array, measurement: Array, action: Array) -> Law | None:
@@ -87,12 +89,29 @@ def is_the_error(values: Array, setpoint: Array, measurement: Array) -> bool:
     return bool(min(rms(values - error), rms(values + error)) < 0.05 * error.std())
 
 
+def saturation(setpoint: Array, measurement: Array, action: Array) -> tuple[float, float]:
+    """The extremes at which the action stays while its law would move it; else infinite."""
+    law, ends = fitted_law(setpoint, measurement, action), [-np.inf, np.inf]
+    for begin, end in holds_of(action) if law else ():
+        assert law
+        if end - begin >= _FEWEST_SATURATED_ROWS and would_move(law, action, slice(begin, end)):
+            ends[0] = action[begin] if action[begin] == action.min() else ends[0]
+            ends[1] = action[begin] if action[begin] == action.max() else ends[1]
+    return float(ends[0]), float(ends[1])
+
+
+def would_move(law: Law, action: Array, rows: slice) -> bool:
+    motion = np.ptp(np.quantile(action, [0.002, 0.998]))
+    return bool(np.ptp(law.action[rows]) > _WOULD_MOVE * motion)
+
+
 def _is_held(action: Array) -> Array:
-    """For a long time, or at its very extreme."""
-    held = np.zeros(len(action), dtype=bool)
-    for begin, end in long_holds(action):
+    """For a long time, or for a few rows at its very extreme."""
+    held, extremes = np.zeros(len(action), dtype=bool), (action.min(), action.max())
+    saturated = (h for h in holds_of(action) if h[1] - h[0] > 1 and action[h[0]] in extremes)
+    for begin, end in (*long_holds(action), *saturated):
         held[begin:end] = True
-    return held | (action == action.max()) | (action == action.min())
+    return held
 
 
 def _free_rows(setpoint: Array, action: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_tuner.identification.series import Array
 from safe_tuner.logs.contents import Contents
-from safe_tuner.logs.layout import Source
+from safe_tuner.logs.layout import Source, checked_window
 from safe_tuner.logs.recording import Listed
 from safe_tuner.logs.spooling import LogSource, as_file
 from safe_tuner.storage import formats
@@ -23,6 +23,7 @@ from safe_tuner.suggestion.window import chosen_rows
 
 NOT_LOGGED = "none"  # as the name of the action's channel
 _WORDS = {TIME: "time", SETPOINT: "set-point", MEASUREMENT: "measurement", ACTION: "action"}
+_WRITTEN = ("time_unit", "time_format", "sheet", "decimal", "encoding")
 _MOST_LISTED = 12
 
 
@@ -86,7 +87,10 @@ def examine(
         raise InputError("give the set-point's channel or its value, not both")
     constant = None if setpoint_value is None else checks.number(setpoint_value, "the set-point")
     period = None if period is None else checks.positive(period, "the period")
-    options = {key: value for key, value in written.items() if value is not None}
+    window = checked_window(window)
+    options = {
+        checks.known(k, _WRITTEN, "argument"): v for k, v in written.items() if v is not None
+    }
     named = {SETPOINT: setpoint, MEASUREMENT: measurement, ACTION: action}
     with as_file(log, name) as path:
         try:

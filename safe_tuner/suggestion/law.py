@@ -1,6 +1,7 @@
 """The controller of a log: its table for a task file, its present gains, and their ranges."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +9,16 @@ from typing import Any
 from safe_tuner.controllers.composition import steps_of
 from safe_tuner.rollout import IAE
 from safe_tuner.study import checks
-from safe_tuner.study.errors import InputError
+from safe_tuner.study.errors import InputError, SafetyWarning
 from safe_tuner.study.trial import Log, Values
 from safe_tuner.tasks.pid_table import pid_of
 from safe_tuner.twins import LearnedTwin
 
 _RANGE = 30  # the factor by which a gain may rise or fall in a whole study
+_WAYS_OUT = (
+    "If you know them, give --gains; if the logger is slower than the controller, give "
+    "--controller-period"
+)
 _UNITS = {"kp": "action/error", "ki": "action/error per s", "kd": "action/error times s"}
 
 
@@ -49,11 +54,14 @@ def controller_of(
         checks.known(proportional, spelt, "gain, which --gains must give:")
         gains = {proportional: 0.0, integral: no_integral, derivative: 0.0} | spelt
     else:
-        gains = {derivative: 0.0} | _read(log, table, twin_options)
+        gains, caveats = _read(log, table, twin_options)
+        gains = {derivative: 0.0} | gains
         # A derivative of the wrong sign only stands in for a lag.
         if gains[derivative] * (1 if has_times else gains[proportional] or gains[integral]) < 0:
-            fixed = {derivative: 0.0}
-            gains = fixed | _read(log, table | {"fixed": fixed}, twin_options)
+            gains, caveats = _read(log, table | {"fixed": {derivative: 0.0}}, twin_options)
+            gains[derivative] = 0.0
+        for caveat in caveats:
+            warnings.warn(caveat, SafetyWarning, stacklevel=3)
     if not (gains[proportional] or (gains[integral] and not has_times)):
         raise InputError(f"{proportional} and {integral} are both 0, so nothing controls this loop")
 
@@ -70,9 +78,19 @@ def controller_of(
     return Controller(table | ({"fixed": fixed} if fixed else {}), tuned, ranges, units)
 
 
-def _read(log: Log, table: Mapping[str, Any], twin_options: Mapping[str, Any]) -> Values:
+def _read(
+    log: Log, table: Mapping[str, Any], twin_options: Mapping[str, Any]
+) -> tuple[Values, list[str]]:
+    """With what must be said of them."""
     metrics = {"error": IAE("measurement", table["setpoint"])}
-    return LearnedTwin(pid_of(table), metrics, **twin_options).gains(log)
+    twin = LearnedTwin(pid_of(table), metrics, **twin_options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            gains = twin.gains(log)
+        except InputError as error:
+            raise InputError(f"the present gains cannot be read: {error}. {_WAYS_OUT}") from None
+    return gains, [f"{str(each.message).partition('. Check')[0]}. {_WAYS_OUT}" for each in caught]
 
 
 def _range(value: float, from_zero: float, step: float | None) -> dict[str, Any]:

@@ -104,7 +104,7 @@ def test_to_record(time: Array, setpoint: Array, measurement: Array, lag: float 
     faster = f", with a row every {-_rounded_up(-length / _GOOD_ROWS):g} s or faster"
     return (
         f"Record this test in automatic: wait until the loop is at rest, log {length / 10:g} s, "
-        f"step the set-point {by}, and log {length:g} s more" + faster * (length < 50 * dt)
+        f"step the set-point {by}, and log {length:g} s more" + faster * bool(length < 50 * dt)
     )
 
 

@@ -1,5 +1,6 @@
 """From an examined log to a study in a folder, with its first new trial open."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from safe_tuner.identification.readout import Plant
 from safe_tuner.logs import read_log
 from safe_tuner.logs.spooling import LogSource, as_file
+from safe_tuner.rules.aims import AS_NEAR
 from safe_tuner.rules.trust import LEAST_EXPLAINED
 from safe_tuner.storage.study_file import FILE_NAME
 from safe_tuner.storage.text import write_text
@@ -28,6 +30,7 @@ from safe_tuner.workbench import opening
 from safe_tuner.workbench.opening import TASK_FILE
 from safe_tuner.workbench.workbench import Workbench
 
+_PEAK = "peak_sensitivity"
 _FIRST_STEP = 2.5  # `benchmark suggest` shows what it buys and risks
 
 
@@ -43,6 +46,7 @@ class Suggestion:
         limits: Each metric's or margin's limit, in words.
         plant: The model that the log gives, with what it shows of the law.
         assumed: A heading -> what was found, or taken for granted.
+        remarks: Why the next gains are not simply the quickest, and what is not assured of them.
     """
 
     directory: Path
@@ -52,6 +56,7 @@ class Suggestion:
     limits: dict[str, str]
     plant: Plant
     assumed: dict[str, str]
+    remarks: list[str]
 
     @property
     def params(self) -> Values:
@@ -105,7 +110,8 @@ def suggest(
         recording = _Recording(path, found, columns.get("setpoint_value"))
         recording.check(has_gains=bool(gains))
         progress("Finding the controller and its gains")
-        controller = recording.controller(preset, gains, twin)
+        twin = recording.saturation(preset) | twin
+        controller = controller_of(recording.log, recording.setpoint, preset, gains, twin)
         document = _document(recording, controller, twin, wishes)
         progress("Identifying the plant")
         is_new = directory is None or not Path(directory).exists()
@@ -129,6 +135,7 @@ def suggest(
         {n: str(limit) for n, limit in (definition.constraints | definition.margins).items()},
         plant,
         found.assumed | _further_assumptions(document, bool(gains), plant),
+        _remarks(bench.tuner, controller.gains, trial),
     )
 
 
@@ -159,10 +166,12 @@ class _Recording:
                 "cannot be read. Name its channel with --action, or give the gains with --gains"
             )
 
-    def controller(
-        self, preset: str | None, gains: Mapping[str, float] | None, twin: Mapping[str, Any]
-    ) -> Controller:
-        return controller_of(self.log, self.setpoint, preset, gains, twin)
+    def saturation(self, preset: str | None) -> dict[str, Any]:
+        """As keys of `[twin]`. A preset has limits of its own."""
+        if preset or "action" not in self.log:
+            return {}
+        ends = behaviour.saturation(*self._signals[1:], self.log["action"])
+        return {"action_range": ends} if np.isfinite(ends).any() else {}
 
     def plant(self, tuner: Tuner) -> Plant:
         guidance = tuner._current().guidance
@@ -183,7 +192,9 @@ class _Recording:
         except StudyStopped as error:
             raise InputError(f"{self.path}: {error}") from None
         if trial.params == present and not trial.why.startswith(review.CONFIRM):
-            raise self._too_little("the model is too vague to certify any other gains")
+            unchecked = tuner._current().unchecked
+            causes = "; ".join(map(unchecked.words, unchecked.reasons))
+            raise self._too_little(causes or "the model is too vague to certify any other gains")
         return trial
 
     def _too_little(self, cause: str) -> InputError:
@@ -206,7 +217,7 @@ def _document(
         "controller": controller.table,
         "metrics": metrics,
         "twin": {"use": "learned", **twin},
-        "units": controller.units,
+        "units": controller.units | {"error": "IAE", "overshoot": "share of the step"},
     }
     (reader,) = opening.twins_of(Task(Path(TASK_FILE), study | tables))
     assert isinstance(reader, LearnedTwin)
@@ -232,6 +243,10 @@ def _further_assumptions(
     is_bounded = preset or any(name.startswith("action_range") for name in plant.law)
     if "action_range" not in document["twin"] and not is_bounded:
         found["actuator"] = "it does not saturate (--action-range gives its range)"
+    for name, ends in document["twin"].items():
+        if name == "action_range":
+            low, high = (f"{end:g}" if np.isfinite(end) else "" for end in ends)
+            found["actuator"] = f"it saturates at {' and '.join(filter(None, [low, high]))}"
     if aim := document["safety"].get("aims", {}).get("overshoot"):
         limit = document["constraints"]["overshoot"]["at_most"]
         found["overshoot"] = (
@@ -239,6 +254,23 @@ def _further_assumptions(
             f"{limit:.0%}"
         )
     return found
+
+
+def _remarks(tuner: Tuner, present: Values, trial: Trial) -> list[str]:
+    advisor, found = tuner._current(), []
+    robustness, aims = advisor.safe_set.robustness, advisor.safe_set.aims
+    if robustness and robustness.unmet:
+        limit, ends = tuner._definition.margins[_PEAK], tuner.predict(present).get(_PEAK)
+        found.append(
+            f"The present gains are not robust enough, so the next ones lower the {_PEAK} first."
+            if not ends or limit.margin(ends.mean) < 0
+            else f"One log does not show that the present gains keep the limit on the {_PEAK}, so "
+            "the next ones are more cautious. Their log will make the model sharper."
+        )
+    elif aims and aims.nearest < -AS_NEAR:
+        found.append("Less overshoot goes before less error; --overshoot allows more.")
+    caveats = advisor.recommendation({}).margin_caveats(trial.params, "the next gains")
+    return found + [f"Note that {caveat}." for caveat in caveats]
 
 
 def _begun(folder: Path, document: Mapping[str, Any], title: str) -> Workbench:
@@ -261,7 +293,9 @@ def _check_is_free(folder: Path) -> None:
 
 
 def _new_folder(name: str) -> Path:
-    return opening.new_folder(Path(name).stem)
+    """A name may come from anywhere, and must not lead out of `runs`."""
+    stem = re.split(r"[/\\]", name)[-1].rpartition(".")[0] or name
+    return opening.new_folder(re.sub(r"[^\w-]+", "-", stem)[:40].strip("-") or "log")
 
 
 def _remove_what_is_new(folder: Path, before: set[Path], with_folder: bool) -> None:

@@ -7,8 +7,6 @@ from safe_tuner.suggestion import behaviour
 from safe_tuner.suggestion.step import Step, rows_to_settle, steps_in
 from safe_tuner.twins.learned.episode import MOST_STORED_ROWS
 
-# A held action is in manual if the law would have moved it by this share of its motion elsewhere.
-_WOULD_MOVE = 0.1
 _SETTLING_TIMES = 2.5  # that are kept after a step
 _BEFORE = 0.1  # of the rows after it
 
@@ -31,11 +29,10 @@ def chosen_rows(setpoint: Array, measurement: Array, action: Array | None) -> tu
 def _in_automatic(setpoint: Array, measurement: Array, action: Array) -> slice:
     """The stretch with the largest step. At its extremes the action may only be saturated."""
     law, edges = behaviour.fitted_law(setpoint, measurement, action), [0]
-    motion = np.ptp(np.quantile(action, [0.002, 0.998]))
     for begin, end in behaviour.long_holds(action) if law else ():
         assert law
         is_inside = action.min() < action[begin] < action.max()
-        if is_inside and np.ptp(law.action[begin:end]) > _WOULD_MOVE * motion:
+        if is_inside and behaviour.would_move(law, action, slice(begin, end)):
             edges += [int(begin), int(end)]
     edges.append(len(action))
     parts = [slice(*pair) for pair in zip(edges[::2], edges[1::2], strict=True) if np.ptp(pair)]

@@ -10,10 +10,11 @@ from safe_tuner.advice.advisor import Advisor
 from safe_tuner.advice.objections import objections
 from safe_tuner.storage.record import Record
 from safe_tuner.study import review
+from safe_tuner.study.definition import LEARNED
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.outcome import broken_limits
 from safe_tuner.study.trial import Prediction, Trial, Values
-from safe_tuner.study.variables import AtLeast, AtMost, Domain, OneOf
+from safe_tuner.study.variables import AtLeast, AtMost, Domain
 from safe_tuner.watch import scene, twin_scene
 
 View = dict[str, Any]
@@ -58,7 +59,8 @@ def overview(advisor: Advisor, record: Record) -> View:
             *troubles,
         ],
         "trials": [_trial(advisor, t, record if t.number in traced else None) for t in trials],
-        "plant": _plant(advisor),
+        "plant": (plant := _plant(advisor)),
+        "law": _law(advisor) if plant else "",
     }
 
 
@@ -122,7 +124,6 @@ def _slider(domain: Domain, ran: list[float], fixed: float | None) -> View:
         "low": low if fixed is None else fixed,
         "high": high if fixed is None else fixed,
         "by_factors": by_factors and low * high > 0,
-        "values": list(domain.values) if isinstance(domain, OneOf) else None,
     }
 
 
@@ -149,6 +150,22 @@ def _plant(advisor: Advisor) -> View | None:
                 fits.append(fit | {"measured": measured, "model": model})
             return {"words": plant.in_words(), "sections": plant.sections(), "fits": fits}
     return None
+
+
+def _law(advisor: Advisor) -> str:
+    twin = advisor.definition.twins[LEARNED].describe()["controller"]
+    if twin["use"] != "pid":
+        return ""
+    absent = [
+        name for name, value in twin["fixed"].items() if not isinstance(value, float) or not value
+    ]
+    terms = "".join(
+        t for t, name in zip("PID", twin["names"].values(), strict=True) if name not in absent
+    )
+    found = twin_scene.forecast_now(advisor).fitting.findings
+    beyond = [words for name, words in found.items() if name != "first integral"]
+    shown = f" The logs also show: {'; '.join(beyond)}." if beyond else ""
+    return f"The controller is a {terms} in {twin['form']} form.{shown}"
 
 
 def _predictions(predicted: Mapping[str, Prediction]) -> View:

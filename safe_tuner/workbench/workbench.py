@@ -15,6 +15,7 @@ from safe_tuner.study import checks, outcome
 from safe_tuner.study.errors import InputError
 from safe_tuner.study.trial import Trial, Values
 from safe_tuner.study.variables import AtLeast, AtMost, nearest_allowed
+from safe_tuner.tasks.task import STABILITY_METRIC
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.workbench import opening, views
 from safe_tuner.workbench.log_readers import stored_reader
@@ -31,7 +32,7 @@ class Workbench:
         directory: The study's folder.
 
     Attributes:
-        tuner: The study's `Tuner`, for `ask`, `withdraw`, `amend` and all else.
+        tuner: The study's `Tuner`, for `withdraw`, `amend` and all else.
     """
 
     def __init__(self, directory: str | Path) -> None:
@@ -55,6 +56,12 @@ class Workbench:
         record = self.tuner._record
         record.refresh()
         return f"{len(record.changes)}:" + "".join(t.status[0] for t in record.by_number.values())
+
+    def ask(self) -> Trial:
+        """As `Tuner.ask`, for a user who has the open trial before them and needs no reminder."""
+        if pending := self.tuner.pending:
+            self.tuner._asked_here = pending.number
+        return self.tuner.ask()
 
     def tell(
         self,
@@ -128,11 +135,16 @@ class Workbench:
         """The gains, the limits, the trials with their signals, and the plant; see docs/page.md."""
         labels = StudyFile(self.directory).document("labels") or {}
         origin = opening.origin_of(StudyFile(self.directory))
+        tables = origin["tables"] if origin else {}
+        logged = {*tables.get("metrics", ()), STABILITY_METRIC} if "log" in tables else set()
         return views.overview(self.tuner._current({}), self.tuner._record) | {
             "title": labels.get("task", self.directory.resolve().name),
             "directory": str(self.directory),
             "units": labels.get("units", {}),
-            "reads_logs": bool(origin and "log" in origin["tables"]),
+            "reads_logs": "log" in tables,
+            "typed_metrics": [
+                name for name in self.tuner._definition.metrics if name not in logged
+            ],
             "revision": self.revision,
         }
 

@@ -1,0 +1,68 @@
+// Requests to the server, and what the user sees of them: progress, warnings and errors.
+
+import { byId, element, fill, sentence } from "./elements.js";
+
+const token = new URLSearchParams(location.search).get("token");
+const headers = { "X-Safe-Tuner-Token": token };
+const NO_SERVER = "The server does not answer. Is `safe-tuner serve` still running?";
+let isBusy = false;
+
+export async function call(name, given = {}, log = null) {
+  const query = new URLSearchParams({ arguments: JSON.stringify(given) });
+  let answer;
+  try {
+    const response = await fetch(`api/${name}?${query}`, { method: "POST", headers, body: log });
+    answer = await response.json();
+  } catch {
+    throw new Error(log ? `${NO_SERVER} The file may also be too large, or have changed.` : NO_SERVER);
+  }
+  (answer.warnings ?? []).forEach(warn);
+  if (answer.error) throw new Error(answer.error);
+  return answer.result;
+}
+
+export const busy = () => isBusy;
+
+// Runs one thing that the user has asked for. `words` name it until the server says more.
+export async function work(words, task) {
+  if (isBusy) return;
+  isBusy = true;
+  clearMessages();
+  document.body.setAttribute("aria-busy", "true");
+  byId("busy").hidden = false;
+  const say = (text) => (byId("busy-words").textContent = `${text} …`);
+  say(words);
+  const watch = setInterval(async () => {
+    const response = await fetch("api/progress", { headers }).catch(() => null);
+    const stage = response?.ok && (await response.json()).result;
+    if (stage && isBusy) say(stage);
+  }, 300);
+  try {
+    await task(say);
+  } catch (error) {
+    showError(error);
+  } finally {
+    clearInterval(watch);
+    byId("busy").hidden = true;
+    document.body.removeAttribute("aria-busy");
+    isBusy = false;
+  }
+}
+
+export function warn(words) {
+  const list = byId("warnings");
+  if (![...list.children].some((item) => item.textContent === sentence(words))) {
+    list.append(element("li", {}, sentence(words)));
+  }
+  byId("messages").hidden = false;
+}
+
+export function showError(error) {
+  byId("error").textContent = `Error: ${error.message}`;
+  byId("error").hidden = byId("messages").hidden = false;
+}
+
+export function clearMessages() {
+  byId("error").hidden = byId("messages").hidden = true;
+  fill(byId("warnings"));
+}

@@ -1,0 +1,46 @@
+// Builds the page from data. Text only ever becomes a text node, so no name can act as markup.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+export const fill = (parent, ...children) => parent.replaceChildren(...children);
+
+export function row(cells, { header = false, className = "" } = {}) {
+  const cell = (each, index) => element(header || !index ? "th" : "td", {}, each);
+  return element("tr", { className }, ...cells.map(cell));
+}
+
+export const figure = (value, digits = 3) =>
+  value === null || value === undefined ? "unknown" : String(Number(value.toPrecision(digits)));
+
+// Every digit is kept: these values are the certified ones.
+export const asWords = (params) =>
+  Object.entries(params).map(([name, value]) => `${name}=${value}`).join(" ");
+
+export const sameGains = (one, other) => asWords(one) === asWords(other);
+
+export const sentence = (words) => words[0].toUpperCase() + words.slice(1) + (/[.?]$/.test(words) ? "" : ".");
+
+// The two fields "from" and "to" of a form, as seconds. An end that is left out is the log's own.
+export function windowIn(form) {
+  const [from, to] = ["from", "to"].map((name) => form.elements[name].value);
+  return from || to ? [Number(from), to ? Number(to) : "inf"] : undefined;
+}
+
+// Hands `take` a file that is chosen, or text that is pasted, with a name for it.
+export function offerLog(chooser, pasteBox, take) {
+  chooser.addEventListener("change", async () => {
+    const [file] = chooser.files;
+    if (file) await take(file, file.name);
+    chooser.value = "";
+  });
+  pasteBox.addEventListener("paste", (event) => {
+    event.preventDefault();
+    take(new Blob([event.clipboardData.getData("text")]), "pasted");
+  });
+}

@@ -1,0 +1,153 @@
+// A study on the page, and what the user can do to it.
+
+import { EXAMPLE } from "./beginning.js";
+import { call, warn, work } from "./calls.js";
+import { asWords, byId, element, figure, fill, offerLog, row, sameGains, sentence, windowIn } from "./elements.js";
+import { plotFit, plotSafeSet, plotTrials } from "./pictures.js";
+import { showSliders, slidersGains } from "./trying.js";
+
+const form = byId("result");
+let study, refresh;
+
+export function setUpStudy(whenChanged) {
+  refresh = whenChanged;
+  offerLog(byId("trial-file"), byId("trial-paste"), takeTrialLog);
+  byId("simulate").onclick = async () => takeTrialLog(new Blob([await call("example", { gains: gainsThatRan() })]), EXAMPLE);
+  byId("failed").onclick = () => confirm(`Did the trial at ${asWords(gainsThatRan())} fail?`) && record({ failed: true });
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    if (!study.reads_logs) record({});
+  });
+  byId("ask").onclick = () => change("Searching for better gains", async () => {});
+  byId("copy").onclick = async () => {
+    await navigator.clipboard.writeText(byId("next-gains").textContent);
+    byId("copy").textContent = "Copied";
+  };
+  byId("report").onclick = () => download("Drawing the report", "report", "report.html", "text/html");
+  byId("gains").onclick = () => download("Finding the best gains", "gains", "gains.txt", "text/plain");
+}
+
+export const takeTrialLog = (log, name) => record({ name, window: windowIn(form) }, log);
+
+export async function showStudy(current, assumed) {
+  study = current;
+  const caveats = [...(study.stopped ? [`the study has stopped: ${study.stopped}`] : []), ...study.caveats];
+  byId("caveats").hidden = !caveats.length;
+  fill(byId("caveats"), ...caveats.map((words) => element("li", {}, sentence(words))));
+  showNextTrial();
+  showPlant(assumed);
+  showTrials();
+  fill(byId("limits"), ...Object.entries(study.limits).map(limitForm));
+  byId("best").textContent = study.best ? `The best gains so far are those of trial ${study.best.trial}: ${asWords(study.best.params)}` : "No gains are recommended.";
+  byId("folder").textContent = `The study is in ${study.directory}. The command line can go on with it at any time.`;
+  await Promise.all([plotFit(study), plotTrials(study), showSliders(study, offerGains)]);
+  await plotSafeSet(study, await call("safe-set"));
+}
+
+// After any change the next trial may be another, so it is asked for again.
+function change(words, task) {
+  return work(words, async (say) => {
+    try {
+      await task();
+      say("Searching for better gains");
+      await call("ask");
+    } finally {
+      await refresh();
+    }
+    byId("next-title").focus();
+  });
+}
+
+const ranIsNext = () => byId("ran").value === "next";
+const gainsThatRan = () => (ranIsNext() ? study.next.params : slidersGains());
+
+function record(given, log = null) {
+  const typed = [...byId("readings").elements].filter((field) => field.value);
+  const metrics = Object.fromEntries(typed.map((field) => [field.dataset.metric, Number(field.value)]));
+  const [name, which] = ranIsNext() ? ["tell", { trial: study.next.trial }] : ["add", { params: slidersGains() }];
+  return change("Learning from the trial", async () => {
+    const status = await call(name, { ...which, ...given, metrics }, log);
+    if (status !== "safe" && study.best) warn(`put the machine back on the best gains: ${asWords(study.best.params)}`);
+    form.reset();
+  });
+}
+
+function showNextTrial() {
+  const { next } = study;
+  byId("next-title").textContent = next ? `The next trial: number ${next.trial}` : "The next trial";
+  byId("open-trial").hidden = !next;
+  byId("no-trial").hidden = Boolean(next || study.stopped);
+  byId("next-gains").textContent = next ? asWords(next.params) : "";
+  byId("copy").textContent = "Copy";
+  const done = study.converged ? "Nothing seems left to gain, so you can stop here. " : "";
+  byId("next-why").textContent = next ? done + sentence(next.why) : "";
+  byId("trial-drop").hidden = byId("trial-window").hidden = !study.reads_logs;
+  byId("record").hidden = study.reads_logs;
+  byId("simulate").hidden = study.title !== EXAMPLE;
+  const field = (name) => {
+    const box = element("input", { type: "number", step: "any" });
+    box.dataset.metric = name;
+    return element("label", {}, name, box);
+  };
+  fill(byId("readings"), ...study.typed_metrics.map(field));
+  fill(byId("ran"));
+}
+
+// Gains of the user's own choice count only if they say so.
+function offerGains(params) {
+  const choice = byId("ran");
+  const before = choice.value;
+  const isOwn = !study.next || !sameGains(params, study.next.params);
+  fill(
+    choice,
+    ...(study.next ? [element("option", { value: "next" }, `those of trial ${study.next.trial}`)] : []),
+    ...(isOwn ? [element("option", { value: "own" }, `those of the sliders: ${asWords(params)}`)] : []),
+  );
+  if (isOwn && before === "own") choice.value = before;
+}
+
+function showPlant(assumed) {
+  byId("plant-words").textContent = study.plant?.words ?? "There is no model of the plant: that needs a learned twin, and logs that it can explain.";
+  const sections = [...(assumed ? [["What was assumed", Object.entries(assumed)]] : []), ...(study.plant?.sections ?? [])];
+  const table = (rows) => element("div", { className: "wide" }, element("table", {}, ...rows.map((cells) => row(cells))));
+  fill(byId("plant-tables"), ...sections.flatMap(([heading, rows]) => [element("h3", {}, heading), table(rows)]));
+  byId("law").textContent = study.law;
+}
+
+function showTrials() {
+  const gains = Object.keys(study.gains);
+  const withdraw = (trial) => {
+    const onclick = () => confirm(`Withdraw trial ${trial}? It stays in the record, and no model uses it.`) && change("Withdrawing the trial", () => call("withdraw", { trial }));
+    return element("button", { onclick, ariaLabel: `Withdraw trial ${trial}` }, "Withdraw");
+  };
+  const cells = ({ trial, params, metrics, status, remarks }) => [
+    `${trial}${trial === study.best?.trial ? " (best)" : ""}`,
+    ...gains.map((name) => String(params[name])),
+    ...study.metrics.map((name) => (name in metrics ? figure(metrics[name], 4) : "")),
+    [status, ...remarks].join("; "),
+    ["withdrawn", "declined"].includes(status) ? "" : withdraw(trial),
+  ];
+  const look = ({ status }) => ({ className: status === "safe" ? "" : status === "withdrawn" ? status : "doubt" });
+  fill(byId("trials"), row(["trial", ...gains, ...study.metrics, "status", ""], { header: true }), ...study.trials.map((trial) => row(cells(trial), look(trial))));
+}
+
+function limitForm([name, { words, value, aim }]) {
+  const unit = study.units[name] ? ` (${study.units[name]})` : "";
+  const text = `${name}${unit}: ${words}${aim === null ? "" : `, with the aim of ${aim}`}`;
+  if (value === null) return element("p", {}, text);
+  const box = element("input", { type: "number", step: "any", value, required: true });
+  const onsubmit = (event) => {
+    event.preventDefault();
+    change("Judging the trials anew", () => call("limit", { name, value: Number(box.value), from_the_best: byId("from-the-best").checked }));
+  };
+  const button = element("button", { ariaLabel: `Change the limit on ${name}` }, "Change");
+  return element("form", { className: "limit", onsubmit }, element("label", {}, text, box), button);
+}
+
+function download(words, name, fileName, type) {
+  return work(words, async () => {
+    const href = URL.createObjectURL(new Blob([await call(name)], { type }));
+    element("a", { href, download: fileName }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  });
+}
