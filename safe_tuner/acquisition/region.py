@@ -105,7 +105,7 @@ class Region:
         spare = np.full(len(points), np.inf)
         if robustness and robustness.unmet:
             spare = robustness.spare(points)
-        elif aims and aims.nearest < 0:
+        elif aims and aims.are_far:
             spare = aims.spare(points)
         heights = self.prospects.heights(points) if self.prospects else 0.0
         return heights + _FIRST * np.minimum(spare - _WELL_MET, 0)

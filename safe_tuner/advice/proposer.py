@@ -11,7 +11,7 @@ from safe_tuner.acquisition.search import Search
 from safe_tuner.advice.binding import binding
 from safe_tuner.advice.choice import Choice, chosen, exploring, is_best_found
 from safe_tuner.models.space import Array, Mask
-from safe_tuner.rules.aims import AS_NEAR
+from safe_tuner.rules.aims import WORTH_CLOSING
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
 from safe_tuner.study.checks import describe
@@ -70,13 +70,13 @@ class Proposer:
     def _most_wanted(self, search: Search) -> Choice | None:
         """Where the way is plain, a trial takes it without weighing what it would teach."""
         robustness, aims = self.safe_set.robustness, self.safe_set.aims
-        is_unmet, is_far = robustness and robustness.unmet, aims and aims.nearest < -AS_NEAR
+        is_unmet, is_far = robustness and robustness.unmet, aims and aims.are_far
         if not (is_unmet or is_far or self.models.is_first_step):
             return None
         point = search.certified[search.region.merits(search.certified).argmax()]
         if is_unmet:
             return Choice(point, "improve", "bring the margins within their limits")
-        if aims and is_far and aims.spare(point[None])[0] > aims.nearest + AS_NEAR:
+        if aims and is_far and aims.spare(point[None])[0] > aims.nearest + WORTH_CLOSING:
             names = ", ".join(self.definition.safety.aims)
             return Choice(point, "improve", f"bring {names} to the aim")
         prospects = search.region.prospects

@@ -138,7 +138,7 @@ def _figure(name: str, ends: Prediction | None) -> str:
         return "unknown"
     if name == "overshoot":
         return f"{100 * ends.mean:.1f} % [{100 * ends.low:.1f}, {100 * ends.high:.1f}]"
-    return f"{ends.mean:.3g} [{ends.low:.3g}, {ends.high:.3g}]"
+    return "{:g} [{:g}, {:g}]".format(*(float(f"{end:.3g}") for end in ends))
 
 
 def _limit(name: str, limits: Mapping[str, str]) -> str:

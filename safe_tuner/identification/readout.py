@@ -78,7 +78,7 @@ class Path:
         )
         lags = [f"{time.mean:.3g} s" for time in self.time_constants if time.mean > 0]
         parts = [f"a dead time of {self.dead_time.mean:.3g} s"]
-        parts += [f"{'lags' if len(lags) > 1 else 'a lag'} of {' and '.join(lags)}"] * bool(lags)
+        parts += [f"{'lags' if len(lags) > 1 else 'a lag'} of {_listed(lags)}"] * bool(lags)
         parts += [
             f"a resonance at {r.frequency.mean:.3g} rad/s"
             for r in self.resonances
@@ -90,9 +90,9 @@ class Path:
             if r.damping.mean >= _RINGS
         ]
         parts += ["an inverse response"] * any(zero.mean < 0 for zero in self.zeros)
-        listed = ", ".join(parts[:-1]) + ", and " * (len(parts) > 1) + parts[-1]
+        listed = _listed(parts, ", and ")
         if any(time.mean < 0 for time in self.time_constants):
-            return f"Without control, the {self.signal} runs away. The plant has {listed}."
+            return f"The model is unstable without control. It has {listed}."
         way = "raises" if self.gain.mean > 0 else "lowers"
         return f"One unit of the {self.action} {way} the {self.signal} by {size}. The plant has {listed}."
 
@@ -201,6 +201,10 @@ class Plant:
             width = max(len(name) for name, _ in rows)
             lines += [f"{heading}:", *(f"  {name:{width}}  {value}" for name, value in rows)]
         return "\n".join(lines)
+
+
+def _listed(parts: Sequence[str], before_the_last: str = " and ") -> str:
+    return before_the_last.join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def _plain(value: Any) -> Any:

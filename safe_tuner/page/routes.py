@@ -98,7 +98,7 @@ def _overview(desk: Desk, _: object) -> Arguments:
 
 # Name -> the call, which gets the desk and the log, and the further arguments that it takes.
 _CALLS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
-    "example": (lambda desk, _, **given: example_log(**given).decode(), ("gains",)),
+    "example": (lambda desk, _, **given: example_log(**given).decode(), ("gains", "seed")),
     "examine": (_examine, _OF_A_LOG),
     "suggest": (_suggest, _OF_A_LOG + _OF_A_LOOP),
     "overview": (_overview, ()),

@@ -5,8 +5,8 @@ import numpy as np
 from safe_tuner.models.builder import Models
 from safe_tuner.models.space import Array
 
-# As a share of an aim: what counts as no nearer to it than another trial.
-AS_NEAR = 0.1
+# As shares of an aim: a gap that is worth a trial, and by how much the model moves between fits.
+WORTH_CLOSING, _TOLERANCE = 0.1, 0.02
 
 
 class Aims:
@@ -14,16 +14,27 @@ class Aims:
 
     Attributes:
         nearest: The `spare` of the trial that comes nearest, and 0 once one has met them all.
+        are_far: Whether no trial has met them, as expected or as measured.
     """
 
     def __init__(self, models: Models) -> None:
-        definition = models.evidence.definition
+        definition, limits = models.evidence.definition, models.evidence.definition.constraints
         self._aims = [
-            (models.limits[name], aim, definition.constraints[name].margin(aim))
+            (models.limits[name], aim, limits[name].margin(aim))
             for name, aim in definition.safety.aims.items()
         ]
         kept = models.points[np.array(models.evidence.kept_limits, dtype=bool)]
         self.nearest = min(float(self.spare(kept).max()), 0.0) if len(kept) else -np.inf
+        are_measured = any(
+            all(
+                name in trial.metrics
+                and limits[name].margin(trial.metrics[name]) >= limits[name].margin(aim)
+                for name, aim in definition.safety.aims.items()
+            )
+            for trial in models.trials
+            if trial.status == "safe"
+        )
+        self.are_far = self.nearest < -WORTH_CLOSING and not are_measured
 
     def spare(self, points: Array) -> Array:
         """By what share of itself the hardest aim is met; negative where it is missed."""
@@ -35,4 +46,4 @@ class Aims:
 
     def slack(self, points: Array) -> Array:
         """Negative for gains that would be a step back."""
-        return self.spare(points) - self.nearest + AS_NEAR
+        return self.spare(points) - self.nearest + _TOLERANCE

@@ -84,6 +84,13 @@ def fitted_law(setpoint: Array, measurement: Array, action: Array) -> Law | None
     return Law(misfit, blind, weights @ terms)
 
 
+def answers_at_once(setpoint: Array, action: Array) -> bool:
+    """Whether it jumps with the set-point's largest step, as nothing behind a plant can."""
+    row = int(np.abs(np.diff(setpoint)).argmax())
+    near = action[row : row + 3]
+    return bool(np.ptp(near) > 0.3 * np.ptp(np.quantile(action, [0.002, 0.998])) > 0)
+
+
 def is_the_error(values: Array, setpoint: Array, measurement: Array) -> bool:
     error = setpoint - measurement
     return bool(min(rms(values - error), rms(values + error)) < 0.05 * error.std())
@@ -94,7 +101,10 @@ def saturation(setpoint: Array, measurement: Array, action: Array) -> tuple[floa
     law, ends = fitted_law(setpoint, measurement, action), [-np.inf, np.inf]
     for begin, end in holds_of(action) if law else ():
         assert law
-        if end - begin >= _FEWEST_SATURATED_ROWS and would_move(law, action, slice(begin, end)):
+        # A dead time or friction also holds the action, by holding the measurement.
+        if end - begin < _FEWEST_SATURATED_ROWS or not np.ptp(measurement[begin:end]):
+            continue
+        if would_move(law, action, slice(begin, end)):
             ends[0] = action[begin] if action[begin] == action.min() else ends[0]
             ends[1] = action[begin] if action[begin] == action.max() else ends[1]
     return float(ends[0]), float(ends[1])

@@ -1,6 +1,5 @@
 """A simulated heater, for trying things out without a machine."""
 
-import zlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,16 +11,17 @@ _AMBIENT, _FIRST, _SECOND = 20.0, 45.0, 55.0  # degrees
 _ELEMENT, _BODY, _DEAD_TIME, _NOISE = 12.0, 70.0, 6, 0.03  # seconds, and degrees
 
 
-def example_log(gains: Mapping[str, float] | None = None) -> bytes:
+def example_log(gains: Mapping[str, float] | None = None, seed: int = 0) -> bytes:
     """A CSV file of a simulated heater under PI control, whose set-point steps by 10 degrees.
 
     Args:
         gains: `kp` and `ki`. By default they are safe and slow.
+        seed: Fixes the sensor's noise.
     """
     given = checks.named(gains or _PRESENT, "the gains")
     checks.exactly(given, _PRESENT, "gain of the example")
     kp, ki = (checks.number(given[name], name) for name in _PRESENT)
-    rng = np.random.default_rng(zlib.crc32(repr((kp, ki)).encode()))
+    rng = np.random.default_rng(checks.whole(seed, "seed"))
     temperature, element = _FIRST, _FIRST - _AMBIENT
     integral, on_its_way = element, [element] * _DEAD_TIME
     lines = ["Time (s),Setpoint (°C),Temperature (°C),Heater power (%)"]

@@ -3,9 +3,14 @@
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from safe_tuner.controllers import PID
 from safe_tuner.controllers.composition import steps_of
 from safe_tuner.rollout import IAE
 from safe_tuner.study import checks
@@ -14,6 +19,7 @@ from safe_tuner.study.trial import Log, Values
 from safe_tuner.tasks.pid_table import pid_of
 from safe_tuner.twins import LearnedTwin
 
+_SLIGHT = 0.03  # of the action's motion
 _RANGE = 30  # the factor by which a gain may rise or fall in a whole study
 _WAYS_OUT = (
     "If you know them, give --gains; if the logger is slower than the controller, give "
@@ -55,11 +61,12 @@ def controller_of(
         gains = {proportional: 0.0, integral: no_integral, derivative: 0.0} | spelt
     else:
         gains, caveats = _read(log, table, twin_options)
-        gains = {derivative: 0.0} | gains
-        # A derivative of the wrong sign only stands in for a lag.
-        if gains[derivative] * (1 if has_times else gains[proportional] or gains[integral]) < 0:
-            gains, caveats = _read(log, table | {"fixed": {derivative: 0.0}}, twin_options)
-            gains[derivative] = 0.0
+        absent = {integral: no_integral, derivative: 0.0}
+        if spurious := {n: absent[n] for n in _stand_ins(pid, gains, log, bool(caveats))}:
+            with suppress(InputError):  # It names the very terms that are taken out.
+                gains, caveats = _read(log, table | {"fixed": spurious}, twin_options)
+            gains |= spurious
+        gains = absent | gains
         for caveat in caveats:
             warnings.warn(caveat, SafetyWarning, stacklevel=3)
     if not (gains[proportional] or (gains[integral] and not has_times)):
@@ -91,6 +98,18 @@ def _read(
         except InputError as error:
             raise InputError(f"the present gains cannot be read: {error}. {_WAYS_OUT}") from None
     return gains, [f"{str(each.message).partition('. Check')[0]}. {_WAYS_OUT}" for each in caught]
+
+
+def _stand_ins(pid: PID, gains: Values, log: Log, are_estimates: bool) -> list[str]:
+    """The I or D term, if it works against P, or is too slight to tell from what the fit misses."""
+    dt, reading = float(log["time"][1]), log["measurement"]
+    with np.errstate(all="ignore"):
+        kp, ki, kd, _ = pid._options.acting(np.array([pid.gains(gains)[n] for n in pid._names]), dt)
+    error = log.get("setpoint", pid._setpoint) - reading
+    rate = uniform_filter1d(np.diff(reading), 5) / dt
+    terms = zip(pid._names[1:], (ki, kd), (np.ptp(error.cumsum()) * dt, np.ptp(rate)), strict=True)
+    least = _SLIGHT * np.ptp(log["action"]) * are_estimates
+    return [n for n, gain, size in terms if gain and (gain * kp < 0 or abs(gain) * size < least)]
 
 
 def _range(value: float, from_zero: float, step: float | None) -> dict[str, Any]:

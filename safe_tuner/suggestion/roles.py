@@ -29,6 +29,7 @@ class Loop(NamedTuple):
     action: Listed | None
     distance: float = 0.0
     misfit: float = np.inf
+    has_steps: bool = False
 
 
 def find_loops(
@@ -47,7 +48,6 @@ def find_loops(
     preferences: list[Callable[[Loop], float]] = [
         _agreement,
         lambda loop: loop.misfit < _LAWFUL,
-        lambda loop: loop.setpoint is None or np.ptp(signals[loop.setpoint]) > 0,
         lambda loop: not _is_a_term(signals, loop, loops),
     ]
     for preference in preferences if loops else ():
@@ -76,7 +76,7 @@ def _pairs(
                 MEASUREMENT in given or role_of(measurement.label) == MEASUREMENT
             )
             if measurement != setpoint and (both_named or (moves_more and distance < _FOLLOWS)):
-                yield Loop(setpoint, measurement, None, distance)
+                yield Loop(setpoint, measurement, None, distance, has_steps=bool(np.ptp(goal)))
 
 
 def _actions(
@@ -90,10 +90,10 @@ def _actions(
         if action in pair[:2]:
             continue
         law = behaviour.fitted_law(goal, reading, signals[action])
-        # A speed or a filtered copy follows from the measurement alone.
-        is_lawful = law and law.misfit < min(_LAWFUL, law.without_setpoint / 2)
-        if law and not np.ptp(goal):
-            is_lawful = law.misfit < _LAWFUL
+        is_lawful = law and law.misfit < _LAWFUL
+        if law and np.ptp(goal) and not behaviour.answers_at_once(goal, signals[action]):
+            # A speed or a filtered copy follows from the measurement alone.
+            is_lawful = is_lawful and law.misfit < law.without_setpoint / 2
         is_lawful = is_lawful and not behaviour.is_the_error(signals[action], goal, reading)
         if is_lawful or ACTION in given or role_of(action.label) == ACTION:
             yield pair._replace(action=action, misfit=law.misfit if law and is_lawful else np.inf)
@@ -113,6 +113,7 @@ def _goal(signals: Signals, setpoint: Listed | None, constant: float | None) -> 
 def _agreement(loop: Loop) -> float:
     """What the headings say for this reading. Behaviour outweighs any one of them."""
     total = 2.0 * (loop.misfit < _LAWFUL) + 2.0 * (loop.distance < _FOLLOWS)
+    total += 2.5 * loop.has_steps  # Any channel that comes to rest follows some constant.
     for role, channel in zip(ROLES, loop, strict=False):
         if channel and (said := role_of(channel.label)):
             # An inner loop's set-point is an outer one's action, and "flow" may name either.

@@ -17,7 +17,10 @@ _SETTLED = 0.05  # of the step
 
 
 class Step(NamedTuple):
-    """From the row at which the set-point leaves one value to the end of its stay at the next."""
+    """From the row at which the set-point leaves one value to the end of its stay at the next.
+
+    `size` is the way that the measurement has to go.
+    """
 
     begin: int
     end: int
@@ -29,7 +32,7 @@ def steps_in(setpoint: Array, measurement: Array) -> list[Step]:
     holds = holds_of(setpoint)
     holds = holds[(np.diff(holds)[:, 0] >= _FEWEST_HELD_ROWS) | (holds[:, 0] == 0)]
     found = [
-        Step(int(before), int(end), float(setpoint[end - 1] - setpoint[before - 1]))
+        Step(int(before), int(end), float(setpoint[end - 1] - measurement[before - 1]))
         for before, end in zip(holds[:-1, 1], holds[1:, 1], strict=True)
     ]
     end, error = int(holds[0, 1]), float(setpoint[0] - measurement[0])
@@ -89,16 +92,15 @@ def test_to_record(time: Array, setpoint: Array, measurement: Array, lag: float 
         if abs(step.size) >= _LEAST_STEP * noise_of(measurement) and way > 0.05:
             # As for a first-order lag, which settles in about five of its time constants.
             unfinished = -5 * rows / math.log(1 - way) if way < 0.8 else 0.0
-            lag = max(lag, dt * unfinished or 1.5 * dt * rows_to_settle(step, measurement))
+            lag = max(lag, dt * unfinished or 2 * dt * rows_to_settle(step, measurement))
     else:  # Whatever wanders in the log must not outweigh the step.
         size = max(size, 3 * np.ptp(measurement) * (not lag))
     by = f"by {_rounded_up(size):g} or more" if size else "by a tenth of its usual range"
     if not lag:
-        least = _rounded_up(_GOOD_ROWS * dt)
         return (
-            f"Record this test in automatic: wait until the loop is at rest, log {least / 10:g} s, "
-            f"step the set-point {by}, and log until the measurement has settled, and for at least "
-            f"{least:g} s"
+            f"Record this test in automatic: wait until the loop is at rest, log {_GOOD_ROWS // 10} "
+            f"rows, step the set-point {by}, and log until the measurement has settled, and for at "
+            f"least {_GOOD_ROWS} rows ({_rounded_up(_GOOD_ROWS * dt):g} s)"
         )
     length = _rounded_up(lag)
     faster = f", with a row every {-_rounded_up(-length / _GOOD_ROWS):g} s or faster"

@@ -12,7 +12,6 @@ import numpy as np
 from safe_tuner.identification.readout import Plant
 from safe_tuner.logs import read_log
 from safe_tuner.logs.spooling import LogSource, as_file
-from safe_tuner.rules.aims import AS_NEAR
 from safe_tuner.rules.trust import LEAST_EXPLAINED
 from safe_tuner.storage.study_file import FILE_NAME
 from safe_tuner.storage.text import write_text
@@ -173,6 +172,12 @@ class _Recording:
         ends = behaviour.saturation(*self._signals[1:], self.log["action"])
         return {"action_range": ends} if np.isfinite(ends).any() else {}
 
+    def shows_noise(self, twin: Mapping[str, Any]) -> bool:
+        """A twin predicts nothing of an action that was logged before it was clipped."""
+        low, high = twin.get("action_range", (-np.inf, np.inf))
+        action = self.log.get("action")
+        return action is not None and bool(low <= action.min() and action.max() <= high)
+
     def plant(self, tuner: Tuner) -> Plant:
         guidance = tuner._current().guidance
         assert guidance and guidance.logs
@@ -210,7 +215,7 @@ def _document(
         "error": {"use": "iae", **of_error},
         "overshoot": {"use": "overshoot", **of_error, "skip_start": True},
     }
-    metrics |= {"action_noise": {"use": "noise"}} if "action" in recording.log else {}
+    metrics |= {"action_noise": {"use": "noise"}} if recording.shows_noise(twin) else {}
     study = {"minimize": "error", "parameters": controller.ranges, "start": controller.gains}
     tables = {
         "log": recording.table,
@@ -247,6 +252,8 @@ def _further_assumptions(
         if name == "action_range":
             low, high = (f"{end:g}" if np.isfinite(end) else "" for end in ends)
             found["actuator"] = f"it saturates at {' and '.join(filter(None, [low, high]))}"
+    if "action_noise" not in document["metrics"]:
+        found["action's noise"] = "it has no limit, as the log lacks the action that was applied"
     if aim := document["safety"].get("aims", {}).get("overshoot"):
         limit = document["constraints"]["overshoot"]["at_most"]
         found["overshoot"] = (
@@ -267,7 +274,7 @@ def _remarks(tuner: Tuner, present: Values, trial: Trial) -> list[str]:
             else f"One log does not show that the present gains keep the limit on the {_PEAK}, so "
             "the next ones are more cautious. Their log will make the model sharper."
         )
-    elif aims and aims.nearest < -AS_NEAR:
+    elif aims and aims.are_far:
         found.append("Less overshoot goes before less error; --overshoot allows more.")
     caveats = advisor.recommendation({}).margin_caveats(trial.params, "the next gains")
     return found + [f"Note that {caveat}." for caveat in caveats]

@@ -8,6 +8,7 @@ from safe_tuner.suggestion.step import Step, rows_to_settle, steps_in
 from safe_tuner.twins.learned.episode import MOST_STORED_ROWS
 
 _SETTLING_TIMES = 2.5  # that are kept after a step
+_LEAST_FREE = 0.1  # Below that, a step only shows the machine as it is switched off.
 _BEFORE = 0.1  # of the rows after it
 
 
@@ -18,6 +19,9 @@ def chosen_rows(setpoint: Array, measurement: Array, action: Array | None) -> tu
         rows = part
         reasons.append("the rest looks like manual, as the action stands still")
     steps = steps_in(setpoint[rows], measurement[rows])
+    if action is not None and len(steps) > 1 and _free_share(steps[-1], action[rows]) < _LEAST_FREE:
+        rows = slice(rows.start, rows.start + steps.pop().begin)
+        reasons.append("after the last step the action stays at its limit")
     if rows.stop - rows.start > MOST_STORED_ROWS and steps:
         part = _around_a_step(steps, measurement[rows], None if action is None else action[rows])
         if part.stop - part.start < rows.stop - rows.start:
@@ -45,13 +49,15 @@ def _in_automatic(setpoint: Array, measurement: Array, action: Array) -> slice:
     return max(parts, key=worth, default=slice(0, len(action)))
 
 
+def _free_share(step: Step, action: Array) -> float:
+    own = action[step.begin : step.end]
+    return float(np.mean((own > action.min()) & (own < action.max())))
+
+
 def _around_a_step(steps: list[Step], measurement: Array, action: Array | None) -> slice:
     def worth(step: Step) -> float:
         """Large, seen from before it began until it settled, and not spent in saturation."""
-        free, rows = 1.0, step.end - step.begin
-        if action is not None:
-            own = action[step.begin : step.end]
-            free = float(np.mean((own > action.min()) & (own < action.max())))
+        free, rows = 1.0 if action is None else _free_share(step, action), step.end - step.begin
         settles = min(rows / rows_to_settle(step, measurement) / 1.2, 1.0)
         return abs(step.size) * free * settles * (1.0 if step.begin else 0.3)
 

@@ -50,11 +50,13 @@ def comparison(
         )
         panel = {"times": times, "curves": [first[name], last[name]], "setpoint": goals[1]}
         panels.append(panel | {"label": labels.get(name, name), "limits": lines})
-        if goals[0] is not None and goals[1] is not None and np.any(goals[1]):
-            # Beside a large motion, even a far smaller error looks the same.
-            errors = [first[name] - goals[0], last[name] - goals[1]]
+        if goals[0] is None or goals[1] is None:
+            continue
+        # Beside a set-point that moves much, even a far smaller error looks the same.
+        errors = [first[name] - goals[0], last[name] - goals[1]]
+        if np.ptp(np.concatenate(errors)) < 0.5 * np.ptp(goals[1]):
             panel = {"times": times, "curves": errors, "setpoint": 0 * goals[1], "limits": {}}
-            panels.append(panel | {"label": f"{labels.get(name, name)} less its set-point"})
+            panels.append(panel | {"label": f"error of {labels.get(name, name)}"})
     judged = [panel for panel in panels if panel["setpoint"] is not None] or panels
     return {
         "panels": panels[:_MOST_PANELS],

@@ -54,7 +54,7 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
         jobs |= twins["jobs"]
 
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    pages.filters |= {"figure": lambda value: f"{value:.5g}", "describe": describe}
+    pages.filters |= {"figure": lambda value, digits=5: f"{value:.{digits}g}", "describe": describe}
     pages.filters["change"] = _change
     pages.filters |= {"base64": lambda png: b64encode(png).decode()}
     pages.filters["margin"] = lambda value, limit: limit.margin(value)

@@ -1,5 +1,6 @@
 """What a person sees of a study, as plain data: dictionaries, lists, numbers and text."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -65,6 +66,8 @@ def overview(advisor: Advisor, record: Record) -> View:
 
 
 def preview(advisor: Advisor, params: Values) -> View:
+    if forecast := twin_scene.forecast_now(advisor):
+        forecast.run_ahead(params)
     reasons = objections(advisor, params, {})
     found = {
         "params": params,
@@ -76,7 +79,7 @@ def preview(advisor: Advisor, params: Values) -> View:
         "setpoint_step": None,
         "load_step": None,
     }
-    if forecast := twin_scene.forecast_now(advisor):
+    if forecast:
         machine = forecast.loops[0].machine
         time, curves = forecast.response(params)
         shown = {"signal": machine.signals[0], "action": "action"}
@@ -189,4 +192,4 @@ def _rows(time: Any) -> slice:
 
 def _plain(values: Any) -> list[float | None]:
     """Seven digits draw a curve as well as seventeen. None stands where there is no value."""
-    return [float(f"{value:.7g}") if np.isfinite(value) else None for value in values.tolist()]
+    return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values.tolist()]

@@ -42,6 +42,13 @@ export function plotSafeSet(study, safeSet) {
   return Promise.all(slices.map((slice, index) => plotSlice(places[index], study, slice, safeSet.logarithmic, !index)));
 }
 
+// 1, 2 and 5 times the powers of ten, around these values.
+function roundNumbers(values) {
+  const [first, last] = [values[0], values.at(-1)].map((value) => Math.floor(Math.log10(value)));
+  const powers = Array.from({ length: last - first + 1 }, (_, index) => 10 ** (first + index));
+  return powers.flatMap((power) => (powers.length > 3 ? [1] : [1, 2, 5]).map((digit) => digit * power));
+}
+
 function plotSlice(place, study, { names: [across, up], x, y, certified }, logarithmic, showlegend) {
   const marks = (name, sets, marker) => ({
     name, showlegend, marker, mode: "markers",
@@ -60,6 +67,6 @@ function plotSlice(place, study, { names: [across, up], x, y, certified }, logar
     marks("best", study.best ? [study.best.params] : [], { color: COLOURS.best, symbol: "star", size: 12 }),
     marks("next", study.next ? [study.next.params] : [], { color: COLOURS.next, symbol: "cross", size: 11 }),
   ];
-  const scaled = (name, values) => axis(name, logarithmic.includes(name) && values[0] > 0 ? { type: "log", dtick: "D2", minorloglabels: "complete" } : {});
+  const scaled = (name, values) => axis(name, logarithmic.includes(name) && values[0] > 0 ? { type: "log", tickvals: roundNumbers(values) } : {});
   return draw(place, traces, { xaxis: scaled(across, x), yaxis: up ? scaled(up, y) : { visible: false }, hovermode: "closest" });
 }

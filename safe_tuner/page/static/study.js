@@ -12,7 +12,7 @@ let study, refresh;
 export function setUpStudy(whenChanged) {
   refresh = whenChanged;
   offerLog(byId("trial-file"), byId("trial-paste"), takeTrialLog);
-  byId("simulate").onclick = async () => takeTrialLog(new Blob([await call("example", { gains: gainsThatRan() })]), EXAMPLE);
+  byId("simulate").onclick = async () => takeTrialLog(new Blob([await call("example", { gains: gainsThatRan(), seed: study.trials.length })]), EXAMPLE);
   byId("failed").onclick = () => confirm(`Did the trial at ${asWords(gainsThatRan())} fail?`) && record({ failed: true });
   form.addEventListener("submit", (event) => {
     event.preventDefault();

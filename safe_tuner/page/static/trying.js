@@ -1,7 +1,7 @@
 // The sliders, with what the model predicts for the gains that they set.
 
 import { call, showError } from "./calls.js";
-import { asWords, byId, element, figure, fill, row, sentence } from "./elements.js";
+import { asWords, byId, element, figure, fill, row } from "./elements.js";
 import { COLOURS, band, draw, line, overTheAction } from "./plots.js";
 
 const NOTCHES = 200;
@@ -79,10 +79,10 @@ async function predict() {
 }
 
 async function show(preview) {
-  const reasons = [...preview.objections, ...preview.caveats].map((words) => ` ${sentence(words)}`);
+  const reasons = [...preview.objections, ...preview.caveats].map((words) => element("li", {}, words));
   const verdict = byId("verdict");
   verdict.classList.toggle("doubt", reasons.length > 0);
-  fill(verdict, element("strong", {}, preview.certified ? "Certified." : "Not certified: do not run these gains."), ...reasons);
+  fill(verdict, element("strong", {}, preview.certified ? "Certified." : "Not certified: do not run these gains."), element("ul", {}, ...reasons));
   const names = [...new Set([...Object.keys(atStart.predicted), ...Object.keys(preview.predicted)])];
   const cells = (name) => {
     const ends = preview.predicted[name];

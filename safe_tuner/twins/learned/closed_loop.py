@@ -4,7 +4,7 @@ Shapes name s draws, m candidates, p signals, a actions, n rows and k frequencie
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -84,6 +84,7 @@ class ClosedLoop:
     run: Run
     conditions: Conditions
     offsets: Array
+    _ready: dict[tuple[str, ...], Batch] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def law(self) -> Law:
@@ -92,6 +93,9 @@ class ClosedLoop:
     def simulate(self, gains: Gains, with_actions: bool = True) -> Iterator[tuple[Array, Batch]]:
         """The (s, m) responses, some candidates at a time, with their indices."""
         pending, law = np.arange(len(next(iter(gains.values())))), self.law
+        if len(pending) == 1 and (ready := self._ready.get(_key(gains))):
+            yield pending, ready
+            return
         if len(pending) and self._is_linear:
             taps, first, added = self._feedback.in_full(gains)
             saturating = []
@@ -236,6 +240,22 @@ def run_each(loops: Sequence[ClosedLoop], params: Sequence[Mapping[str, float]])
         signals, actions, _ = machine.run(gains, inputs, conditions, added, by_hand=by_hand)
         found += [e.batch(signals[:, :, [i]], actions[:, :, [i]]) for i, e in enumerate(some)]
     return found
+
+
+def run_ahead(loops: Sequence[ClosedLoop], params: Mapping[str, float]) -> None:
+    """For one set of gains that `simulate` is about to be asked for in each of these loops.
+
+    Those that must be run through time then share one run, which costs what one of them would.
+    """
+    slow = [loop for loop in loops if not loop._is_linear or loop.law.bounded]
+    for loop, batch in zip(slow, run_each(slow, [params] * len(slow)), strict=True):
+        loop._ready.clear()
+        loop._ready[_key(params)] = batch
+
+
+def _key(gains: Mapping[str, Any]) -> tuple[str, ...]:
+    """To fewer digits than the way to the models' scale and back keeps."""
+    return tuple(f"{np.ravel(gains[name])[0]:.11g}" for name in sorted(gains))
 
 
 def parts(indices: Array, most: int) -> list[Array]:

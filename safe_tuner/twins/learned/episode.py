@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from safe_tuner.identification.series import Array
 
@@ -78,8 +79,10 @@ def _thin(values: Array, factor: int) -> Array:
     for _ in range(4):
         sums = smooth.cumsum(axis=-1)
         smooth = (sums[..., factor:] - sums[..., :-factor]) / factor
-    # Clipped, so that rounding does not lift an action off its limit's exact value.
-    extremes = values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
+    # Clipped, so that rounding moves no signal that stands still, such as an action at its limit.
+    extremes = (
+        each(values, 4 * factor - 3)[..., ::factor] for each in (minimum_filter1d, maximum_filter1d)
+    )
     return np.clip(smooth[..., :rows:factor] + first, *extremes)
 
 

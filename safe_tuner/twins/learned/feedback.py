@@ -60,6 +60,7 @@ class Feedback:
         lead: float = 0.0,
     ) -> None:
         self._law, self._signals = law.linear(), signals
+        self._latest: tuple[Array, Array, Array] | None = None
         self._episode = _calmed(episode, lead) if lead else episode
         self._bounds = (law.loop.low[:, None], law.loop.high[:, None]) if lead else None
         self._names, self._centre = list(params), np.array(list(params.values()))
@@ -116,17 +117,27 @@ class Feedback:
         The first reading differs, since a derivative begins from it.
         """
         table = np.column_stack([gains[name] for name in self._names])
-        if self._affine:
-            taps, replays = self._extrapolated(table)
-        else:
-            taps, replays, _ = self._probe(table, 0.0)
-            taps = self._trimmed(taps)
-            if self._bounds:  # Gains under which it meets a bound even so have no known response.
-                late, (low, high) = replays[..., self._when :], self._bounds
-                inside = ((low < late) & (late < high)).all(axis=(1, 2))
-                taps[~(inside & taps.any(axis=(1, 2, 3)))] = np.nan
+        taps, replays = self._extrapolated(table) if self._affine else self._probed(table)
         usual, first = np.split(taps, 2, axis=2)
         return usual, first, replays - self.replay
+
+    def _probed(self, table: Array) -> tuple[Array, Array]:
+        """The margins and the responses of the same gains are asked for one after another."""
+        latest = self._latest
+        if (
+            latest
+            and np.shape(latest[0]) == table.shape
+            and np.allclose(latest[0], table, 1e-12, 0)
+        ):
+            return latest[1:]
+        taps, replays, _ = self._probe(table, 0.0)
+        taps = self._trimmed(taps)
+        if self._bounds:  # Gains under which it meets a bound even so have no known response.
+            late, (low, high) = replays[..., self._when :], self._bounds
+            inside = ((low < late) & (late < high)).all(axis=(1, 2))
+            taps[~(inside & taps.any(axis=(1, 2, 3)))] = np.nan
+        self._latest = table, taps, replays
+        return taps, replays
 
     def _extrapolated(self, table: Array) -> tuple[Array, Array]:
         moves = table - self._centre

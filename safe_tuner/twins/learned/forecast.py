@@ -20,7 +20,7 @@ from safe_tuner.study.trial import Log
 from safe_tuner.study.twin import MARGINS, MODULUS_MARGIN, LogForecast, Rerun
 from safe_tuner.study.variables import Limit
 from safe_tuner.twins.learned import reruns
-from safe_tuner.twins.learned.closed_loop import ClosedLoop
+from safe_tuner.twins.learned.closed_loop import ClosedLoop, run_ahead
 from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.experiments import Experiment, Experiments, Trial
 from safe_tuner.twins.learned.fitting import Fitting
@@ -207,6 +207,15 @@ class Forecast(LogForecast):
         shape = batch.actions.shape[1:]
         curves = {n: np.broadcast_to(v, shape)[:, 0].astype(float) for n, v in series.items()}
         return batch.loop.dt * np.arange(shape[-1]), curves
+
+    def run_ahead(self, params: Params) -> None:
+        """Makes `draws` and `response` quicker, if both are about to be asked for these gains.
+
+        Args:
+            params: One value for each gain.
+        """
+        with quietly():
+            run_ahead(self._standard.loops, params)
 
     def load_response(self, params: Params) -> tuple[float, Array, dict[str, Array]]:
         """A step in the load at the plant's input, for small signals and one action.

@@ -9,6 +9,7 @@ import numpy as np
 from safe_tuner.identification.series import Array
 from safe_tuner.study.variables import Limit
 from safe_tuner.twins.learned import reruns
+from safe_tuner.twins.learned.closed_loop import ClosedLoop
 from safe_tuner.twins.learned.experiments import Experiment, Experiments, Trial
 from safe_tuner.twins.learned.gauging import Gauge
 from safe_tuner.twins.learned.law import Gains
@@ -70,6 +71,11 @@ class Standard:
                 harder = ~(self._margin(name, other) >= self._margin(name, found[name]))
                 found[name] = np.where(harder, other, found[name])
         return found
+
+    @property
+    def loops(self) -> list[ClosedLoop]:
+        """All that `readings` runs."""
+        return [loop for each in (self.reference, *self._hardest) for loop in each.loops]
 
     @cached_property
     def rehearsal(self) -> Rehearsal:

@@ -94,11 +94,13 @@ class Typed(NamedTuple):
     """Three gains as they would be typed, and the misfit that they leave.
 
     `doubts` holds the share by which kp, ki and kd could each be off and fit about as well.
+    `lag` is the time of the filters that the derivative passes, in derivative times.
     """
 
     gains: Array
     misfit: float
     doubts: Array
+    lag: float
 
 
 def typed_in(law: Law, run: Run, inputs: Collection[str]) -> Typed | None:
@@ -113,7 +115,9 @@ def typed_in(law: Law, run: Run, inputs: Collection[str]) -> Typed | None:
         doubts[shows] = np.sqrt(np.diag(np.linalg.pinv(information[shows][:, shows])))
         acting = acting * shows
     gains = units.typed_gains(variants.options_of(law), acting, law.loop.dt)
-    return Typed(gains, found.misfit, doubts)
+    filters = found.options.derivative_filter + found.options.measurement_filter
+    lag = abs(ratio(filters * acting[0], acting[2])) + found.options.derivative_ratio
+    return Typed(gains, found.misfit, doubts, float(lag))
 
 
 def _slew_limit(runs: Sequence[Run]) -> float | None:

@@ -10,14 +10,17 @@ from safe_tuner.rollout.formula import signals_in
 from safe_tuner.study.errors import InputError
 from safe_tuner.twins.learned import clock, law_check
 from safe_tuner.twins.learned.declaration import Declaration
+from safe_tuner.twins.learned.declined import Declined
 from safe_tuner.twins.learned.episode import Episode
 from safe_tuner.twins.learned.law import Law
+from safe_tuner.twins.learned.law_search import found_law
 from safe_tuner.twins.learned.mismatch import EXACT, ROUGH
-from safe_tuner.twins.learned.pid import learning
+from safe_tuner.twins.learned.pid import learning, units
 from safe_tuner.twins.learned.selection import Record
 
 _CLEARLY_OTHER = 0.25  # of a gain
 _WORTH_NAMING = 0.1
+_FOR_A_DERIVATIVE = 2.5  # times less misfit
 
 
 def gains_in(declaration: Declaration, episode: Episode) -> tuple[dict[str, float], str]:
@@ -36,11 +39,38 @@ def gains_in(declaration: Declaration, episode: Episode) -> tuple[dict[str, floa
     if found is None:
         raise InputError("the action hardly moves within its range, so it does not show the gains")
     _check_fixed_gains(law, run, inputs, found)
+    if found.misfit > 2 * EXACT and found.lag > 1 and pid._names[2] in pid.parameters:
+        # A derivative that its filters cancel may only make up for what the fit lacks.
+        without = learning.typed_in(law, run.at({pid._names[2]: 0.0}), inputs)
+        found = without if without and without.misfit < _FOR_A_DERIVATIVE * found.misfit else found
     if not found.misfit < ROUGH:
         raise InputError("no PID gives the logged action from these signals, at any gains")
     gains = dict(zip(pid._names, found.gains.tolist(), strict=True))
+    if found.misfit > 2 * EXACT:
+        gains = _as_a_study_finds(declaration, episode, inputs, gains)
     rounded = {name: float(f"{gains[name]:.3g}") + 0.0 for name in pid.parameters}
     return rounded, _caveat(pid, found, may_be_slow=not declaration.period)
+
+
+def _as_a_study_finds(
+    declaration: Declaration, episode: Episode, inputs: Collection[str], gains: dict[str, float]
+) -> dict[str, float]:
+    """From near the gains, the full search for the law gets nearer.
+
+    A study runs that search too, and would take what it then finds for a mistake in the notes.
+    """
+    pid = declaration.controller
+    assert isinstance(pid, PID)
+    params = {name: gains[name] for name in pid.parameters}
+    try:
+        found = found_law(declaration, [(Record(0, params, {}, "safe", None), [episode])], inputs)
+    except Declined:
+        return gains
+    law = found.checked.law
+    if found.checked.runs[0].trouble:
+        return gains
+    typed = units.typed_gains(pid._options, np.array(law.acting(params)[:3]), law.loop.dt)
+    return dict(zip(pid._names, typed.tolist(), strict=True))
 
 
 def _check_fixed_gains(
