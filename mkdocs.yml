@@ -6,7 +6,9 @@ use_directory_urls: false  # so that it can be read straight from the disk
 nav:
   - First run: index.md
   - Your own system:
-      - The guide: own-system.md
+      - From one log: suggest.md
+      - The page in a browser: page.md
+      - With a task file: own-system.md
       - ROS 2: ros2.md
       - Driving a rig: rig.md
       - Log files: logs.md

@@ -76,7 +76,7 @@ WITH_LOGS = {"habits": 2, "twin": 3, "wrong-twin": 3, "twin-tasks": 3, "twin-out
 WITH_LOGS |= {"jobs": 2, "unknown-gains": 2, "far-optima": 2, "as-run": 2, "choice": 3}
 
 
-@pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in WITH_PEERS])
+@pytest.mark.parametrize("name", [n for n in BENCHMARKS if n not in (*WITH_PEERS, "suggest")])
 def test_every_cell_runs_for_a_few_trials(name):
     runs = runner.plan(name, 1, quick=True)
     if name in (
@@ -156,3 +156,10 @@ def test_an_unreachable_scheduler_is_named(cli):
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         err = cli("benchmark", "plants", "--quick", "--scheduler", address, status=1).err
     assert f"cannot reach a Dask scheduler at {address}" in err
+
+
+@pytest.mark.parametrize("habit", ["no action", "other law"])
+def test_a_suggestion_is_scored_on_the_true_loop(habit):
+    result = runner.execute(Run("suggest", "1-1", habit, 0, 1))
+    assert result["stable"] and result["cost"] < 0.8 and result["gain error"] < 0.01
+    assert BENCHMARKS["suggest"].figures([result, {"seconds": 1.0}])["answered"] == "1"

@@ -17,7 +17,17 @@ from safe_tuner.study.definition import define
 from safe_tuner.study.document import to_document
 from safe_tuner.study.trial import Best
 
-PUBLIC = ["", ".rollout", ".controllers", ".envs", ".acquisition", ".twins", ".logs"]
+PUBLIC = [
+    "",
+    ".rollout",
+    ".controllers",
+    ".envs",
+    ".acquisition",
+    ".twins",
+    ".logs",
+    ".suggestion",
+    ".workbench",
+]
 NEEDS = {".integrations.gest": "gest_api", ".integrations.optuna": "optuna"}
 
 

@@ -1,5 +1,7 @@
 import ast
+import re
 import tomllib
+from importlib import import_module
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -9,6 +11,8 @@ TUNER = [*CORE, "tuning"]
 SIMULATION = ["rollout", "envs", "controllers", "twins", "logs"]
 # The built-in task files, and the two kinds of table that are read beside them.
 FROM_EXPERIMENTS = ["tasks", "simulator_tables", "log_metrics"]
+WORKBENCH = [*TUNER, *SIMULATION, "watch", "rig", "tasks", "workbench"]
+WORKBENCH += ["experiments.log_metrics"]
 ALLOWED = {name: TUNER[: index + 1] for index, name in enumerate(TUNER)} | {
     "tuning": [*TUNER, "identification.readout"],
     "watch": [*CORE, "watch"],
@@ -22,6 +26,9 @@ ALLOWED = {name: TUNER[: index + 1] for index, name in enumerate(TUNER)} | {
     "integrations": [*TUNER, "integrations"],
     "tasks": ["study", "storage", *SIMULATION, "tasks"]
     + [f"experiments.{name}" for name in FROM_EXPERIMENTS],
+    "workbench": WORKBENCH,
+    "suggestion": [*WORKBENCH, "identification", "suggestion"],
+    "page": ["suggestion", "workbench", "storage.text", "page"],
     "experiments": [*TUNER, *SIMULATION, "tasks", "experiments"],
 }
 
@@ -44,6 +51,19 @@ def test_imports_point_one_way():
             assert [
                 name for name in imports(file) if not f"{name}.".startswith(beginnings)
             ] == [], file
+
+
+def test_the_page_uses_only_the_public_interface():
+    names = {name for file in (ROOT / "safe_tuner" / "page").glob("*.py") for name in imports(file)}
+    others = [name.rpartition(".") for name in names if not name.startswith("safe_tuner.page.")]
+    private = [
+        name
+        for module, _, name in others
+        if name not in getattr(import_module(module), "__all__", ())
+    ]
+    assert len(others) > 3 and private == ["as_json"]
+    source = "".join(f.read_text("utf-8") for f in (ROOT / "safe_tuner" / "page").glob("*.py"))
+    assert re.findall(r"(?<!self)\._[a-z]\w*", source) == []
 
 
 def test_every_package_has_its_place():

@@ -133,6 +133,7 @@ def test_array_forms_give_what_the_metrics_give(window):
         kinds.Effort: [(1.5,)],
         kinds.Lowest: [("y",), ("action[1]",)],
         kinds.Travel: [(), ("y",)],
+        kinds.Noise: [(), ("y",)],
         kinds.Sum: [(["y", "action"], 0.2)],
         kinds.SettlingTime: [("y", "r", 0.5)],
     }

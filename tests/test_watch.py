@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from safe_tuner import AtMost, Between, Measurement, Never, Tuner
 from safe_tuner.watch import events
-from safe_tuner.watch.drawing import transient_end
 from safe_tuner.watch.painter import Painter
+from safe_tuner.watch.zoom import transient_end
 
 
 def logged(folder):

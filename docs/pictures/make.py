@@ -1,19 +1,24 @@
-"""Make safe-set.png and twin.png, beside this file."""
+"""Make safe-set.png, twin.png and page.png, beside this file."""
 
 import io
+import shutil
 import subprocess
 import sys
 import tempfile
+import threading
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+from playwright.sync_api import sync_playwright
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from safe_tuner import Tuner
 from safe_tuner.experiments.benchmarks.yardstick.population import case
 from safe_tuner.experiments.benchmarks.yardstick.study import run_study
+from safe_tuner.page.server import Server
 from safe_tuner.watch import drawing, twin_pictures, twin_scene
 
 LOOP, TRIALS = "2-6", 20
@@ -57,6 +62,25 @@ def twin() -> bytes:
     return drawing.as_png(figure, legend=False)
 
 
+def page() -> bytes:
+    with tempfile.TemporaryDirectory() as folder, chdir(folder), Server(None) as server:
+        threading.Thread(target=server.run, daemon=True).start()
+        with sync_playwright() as playwright:
+            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+            tab = browser.new_page(viewport={"width": 1200, "height": 800})
+            tab.goto(server.url)
+            for button in ("#example", "#suggest", "#simulate"):
+                tab.wait_for_selector("#busy", state="hidden")
+                tab.click(button)
+                tab.wait_for_timeout(500)
+            tab.wait_for_selector("#busy", state="hidden")
+            bottom = tab.locator("#plant").bounding_box()["y"]
+            picture = tab.screenshot(clip={"x": 0, "y": 0, "width": 1200, "height": bottom})
+        server.stop()
+    return picture
+
+
 if __name__ == "__main__":
-    for name, make in {"twin.png": twin, "safe-set.png": safe_set}.items():
+    makers = {"twin.png": twin, "safe-set.png": safe_set, "page.png": page}
+    for name, make in ((name, makers[name]) for name in sys.argv[1:] or makers):
         Image.open(io.BytesIO(make())).save(Path(__file__).with_name(name), optimize=True)

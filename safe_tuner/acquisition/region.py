@@ -17,8 +17,8 @@ _ANCHORS = 100
 _ROUNDING = 0.002  # by how much a first move may grow, to have few digits
 # No trial that seeks the best goes where the objective is expected to be worse by this share.
 _MUCH_WORSE = 0.12
-# A limit or an aim that no trial has met is passed by this share, so that the next fit agrees. Until
-# then a share of it counts so many times as much as a share of the objective.
+# A limit or an aim that no trial has met is passed by this share, so that the next fit agrees.
+# Until then a share of it counts so many times as much as a share of the objective.
 _WELL_MET, _FIRST = 0.05, 20.0
 
 
@@ -123,10 +123,11 @@ class Region:
         """Whether a method may choose them."""
         inside: Mask = np.abs(np.clip(points, *self._moves) - points).max(axis=1) < _ROUNDING
         inside[inside] = self.permits(points[inside])
+        inside[inside] = self.safe_set.keeps_to_the_aims(points[inside])
         if self.prospects:
             inside[inside] = self.safe_set.clears_the_noise(points[inside])
-            inside[inside] = self.safe_set.keeps_to_the_aims(points[inside])
-            if self.safe_set.stride and self.safe_set.stride.downhill:
+            stride, aims = self.safe_set.stride, self.safe_set.aims
+            if stride and stride.downhill and not (aims and aims.are_far):
                 inside[inside] = self.prospects.leads(points[inside]) > self._least_lead
         return inside
 

@@ -11,7 +11,6 @@ from safe_tuner.acquisition.search import Search
 from safe_tuner.advice.binding import binding
 from safe_tuner.advice.choice import Choice, chosen, exploring, is_best_found
 from safe_tuner.models.space import Array, Mask
-from safe_tuner.rules.aims import WORTH_CLOSING
 from safe_tuner.safety.safe_set import SafeSet
 from safe_tuner.study import health
 from safe_tuner.study.checks import describe
@@ -76,7 +75,7 @@ class Proposer:
         point = search.certified[search.region.merits(search.certified).argmax()]
         if is_unmet:
             return Choice(point, "improve", "bring the margins within their limits")
-        if aims and is_far and aims.spare(point[None])[0] > aims.nearest + WORTH_CLOSING:
+        if aims and is_far and aims.is_progress(point):
             names = ", ".join(self.definition.safety.aims)
             return Choice(point, "improve", f"bring {names} to the aim")
         prospects = search.region.prospects

@@ -4,7 +4,6 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from safe_tuner import suggestion
@@ -115,10 +114,10 @@ def _lines(found: Suggestion) -> list[str]:
         "  The model predicts these figures. The brackets hold their intervals.",
         "",
         *_verdict(found),
-        f"Then record the same step again, and go on. The study and its {TASK_FILE} are in {folder}."
+        f"Then record the same step again. The study and its {TASK_FILE} are in {folder}."
         if is_new
         else f"The study and its {TASK_FILE} are in {folder}. To go on with a further log:",
-        f"  safe-tuner tell {folder} --log {Path('NEW_LOG')}",
+        f"  safe-tuner tell {folder} --log NEW_LOG",
         f"  safe-tuner ask {folder}",
         f"Or look at it in the browser: safe-tuner serve {folder}",
     ]

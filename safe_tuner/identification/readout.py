@@ -94,7 +94,8 @@ class Path:
         if any(time.mean < 0 for time in self.time_constants):
             return f"The model is unstable without control. It has {listed}."
         way = "raises" if self.gain.mean > 0 else "lowers"
-        return f"One unit of the {self.action} {way} the {self.signal} by {size}. The plant has {listed}."
+        effect = f"One unit of the {self.action} {way} the {self.signal} by {size}."
+        return f"{effect} The plant has {listed}."
 
     def polynomials(self) -> tuple[Array, Array]:
         """The numerator and the denominator in s, without the dead time."""

@@ -93,7 +93,7 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, str], bool]]
 
 
 def _only_root(arrays: dict[str, Any]) -> str:
-    """The name of the one variable, if there is no other. Recorders often name it after the file."""
+    """The name of the only variable, if so. Recorders often name it after the file."""
     roots = {re.split(r"[.(]", name)[0] for name in arrays}
     return roots.pop() if len(roots) == 1 else ""
 

@@ -1,4 +1,4 @@
-"""Lines of name=value or name:value among other text, as serial monitors and firmware write them."""
+"""Lines of name=value or name:value among other text, as serial monitors write them."""
 
 import re
 from collections import Counter
@@ -21,7 +21,8 @@ _NUMBER = (
 )
 _TOKEN = re.compile(
     r"(?<![\w@.])(?P<name>(?:[^\W\d]|@)[\w@.\-]{0,80}+(?:\[[^\]\n]{0,20}\]|\([^)\n]{0,20}\))?+)"
-    rf"[ ]{{0,8}}+(?P<sign>[=:])[ \t]{{0,16}}+(?:(?P<value>{_NUMBER})(?:[ ]?/(?P<goal>{_NUMBER}))?)?",
+    r"[ ]{0,8}+(?P<sign>[=:])[ \t]{0,16}+"
+    rf"(?:(?P<value>{_NUMBER})(?:[ ]?/(?P<goal>{_NUMBER}))?)?",
     re.IGNORECASE,
 )
 # A serial monitor's or a logger's time of day, Klipper's "Stats 12.3:", or a kernel's "[ 12.3]".

@@ -20,7 +20,7 @@ LogSource = str | Path | IO[bytes]
 def as_file(log: LogSource, name: str = "") -> Iterator[Path]:
     """A file or a folder as it is. Messages call a stream or a pipe `name`."""
     if not isinstance(log, str | os.PathLike):
-        with _spooled(log, name or "the log") as path:
+        with _spooled(log, str(name or "the log")) as path:
             yield path
     elif (path := Path(log)).is_fifo():
         with path.open("rb") as stream, _spooled(stream, name or str(path)) as spooled:

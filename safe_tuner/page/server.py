@@ -14,7 +14,7 @@ from safe_tuner.page.routes import application
 
 
 class Server:
-    """Without a `directory`, each study that is begun gets a new folder. A `port` of 0 is a free one."""
+    """Without a `directory`, each new study gets a new folder. A `port` of 0 is a free one."""
 
     def __init__(self, directory: Path | None, port: int = 0) -> None:
         app, token = application(Desk(directory)), secrets.token_urlsafe(24)

@@ -5,8 +5,8 @@ import numpy as np
 from safe_tuner.models.builder import Models
 from safe_tuner.models.space import Array
 
-# As shares of an aim: a gap that is worth a trial, and by how much the model moves between fits.
-WORTH_CLOSING, _TOLERANCE = 0.1, 0.02
+# As shares of an aim: what a step by a factor e must gain, and how far a model moves between fits.
+_LEAST_PROGRESS, _TOLERANCE = 0.1, 0.02
 
 
 class Aims:
@@ -23,6 +23,7 @@ class Aims:
             (models.limits[name], aim, limits[name].margin(aim))
             for name, aim in definition.safety.aims.items()
         ]
+        self._tried = models.points
         kept = models.points[np.array(models.evidence.kept_limits, dtype=bool)]
         self.nearest = min(float(self.spare(kept).max()), 0.0) if len(kept) else -np.inf
         are_measured = any(
@@ -34,7 +35,7 @@ class Aims:
             for trial in models.trials
             if trial.status == "safe"
         )
-        self.are_far = self.nearest < -WORTH_CLOSING and not are_measured
+        self.are_far = self.nearest < -_TOLERANCE and not are_measured
 
     def spare(self, points: Array) -> Array:
         """By what share of itself the hardest aim is met; negative where it is missed."""
@@ -43,6 +44,11 @@ class Aims:
             for model, aim, room in self._aims
         ]
         return np.min(spares, axis=0)
+
+    def is_progress(self, point: Array) -> bool:
+        """Whether it comes nearer by enough for the length of its step."""
+        step = np.linalg.norm(self._tried - point, axis=1).min()
+        return bool(self.spare(point[None])[0] > self.nearest + _LEAST_PROGRESS * step)
 
     def slack(self, points: Array) -> Array:
         """Negative for gains that would be a step back."""

@@ -20,7 +20,7 @@ _MOST_CHANCE = 0.25
 # sooner than the twin does.
 _WITH_LOGS, _WITHOUT_LOGS = (8, 1.1), (4, 0.4)
 _RECENT = 4
-# The shares of the start's log that a model must explain: for any long first step, and for all of it.
+# The shares of the start's log that a model must explain: for any long first step, and for all.
 LEAST_EXPLAINED, _WELL_EXPLAINED = 0.6, 0.9
 
 

@@ -205,11 +205,8 @@ def define(
     )
     definition = replace(definition, starts=checked_starts(start, definition))
     definition = with_box_and_limits(definition, domains, constraints)
-    if safety.first_step and not definition.margins:
-        raise InputError(
-            "first_step needs a learned twin and a limit on a stability margin, such as "
-            "peak_sensitivity"
-        )
+    if safety.first_step and not (definition.constraints | definition.margins).keys() & MARGINS:
+        raise InputError("first_step needs a limit on a stability margin, such as peak_sensitivity")
     return definition
 
 

@@ -18,7 +18,7 @@ Document = dict[str, Any]
 # Code is never stored. A table with this key stands where a function or a kernel object was.
 _CODE = "code"
 
-# Keys of "safety" that are left out unless set, so that a study that was stored without is the same.
+# Keys of "safety" that are left out unless set, so that an older study stays the same.
 SINCE_FORMAT_3 = ("first_step", "aims")
 
 _LIMITS: dict[str, type[Limit]] = {"at_most": AtMost, "at_least": AtLeast}

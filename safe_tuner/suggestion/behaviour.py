@@ -91,6 +91,14 @@ def answers_at_once(setpoint: Array, action: Array) -> bool:
     return bool(np.ptp(near) > 0.3 * np.ptp(np.quantile(action, [0.002, 0.998])) > 0)
 
 
+def lead(setpoint: Array, action: Array, measurement: Array) -> int:
+    """By how many rows the action moves before the measurement, after the largest step."""
+    row = int(np.abs(np.diff(setpoint)).argmax())
+    moves = (np.abs(values[row:] - values[row]) for values in (action, measurement))
+    cause, effect = (np.argmax(each > 0.2 * np.quantile(each, 0.99)) for each in moves)
+    return int(effect - cause)
+
+
 def is_the_error(values: Array, setpoint: Array, measurement: Array) -> bool:
     error = setpoint - measurement
     return bool(min(rms(values - error), rms(values + error)) < 0.05 * error.std())

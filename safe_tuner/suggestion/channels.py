@@ -99,7 +99,7 @@ def read_channels(
 
 
 def _counts_up(values: Array) -> bool:
-    """At an even pace. The newest may come first, and a coarse clock may stand still for a while."""
+    """At an even pace. The newest may come first, and a coarse clock may stand still a while."""
     known = values[np.isfinite(values)]
     if len(known) < _FEWEST_ROWS or known[0] == known[-1]:
         return False
@@ -157,8 +157,8 @@ def _evenly(
     origin = min(each.times[0] for each in tidy.values())
     at = np.linspace(fastest[0], fastest[-1], len(fastest))
     late = (at[1] - at[0]) / 2
-    values = {
+    held = {
         channel: each.values[np.maximum(np.searchsorted(each.times, at + late) - 1, 0)]
         for channel, each in tidy.items()
     }
-    return Channels(at - origin, values, table, words, clocks, faults)
+    return Channels(at - origin, held, table, words, clocks, faults)

@@ -208,8 +208,8 @@ def by_hand(time: Array, measurement: Array, action: Array) -> str:
         time, 0 * time + measurement[0], measurement, 1.5 * time[rows - 1] * bool(rows)
     )
     return (
-        "The action stands still or moves in steps, as in manual or in saturation. Such a log shows "
-        f"no controller, and so no gains that are known to be safe. {test}"
+        "The action stands still or moves in steps, as in manual or in saturation. Such a log "
+        f"shows no controller, and so no gains that are known to be safe. {test}"
     )
 
 

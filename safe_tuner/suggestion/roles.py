@@ -48,6 +48,7 @@ def find_loops(
     preferences: list[Callable[[Loop], float]] = [
         _agreement,
         lambda loop: loop.misfit < _LAWFUL,
+        lambda loop: _causality(signals, loop),
         lambda loop: not _is_a_term(signals, loop, loops),
     ]
     for preference in preferences if loops else ():
@@ -114,11 +115,19 @@ def _agreement(loop: Loop) -> float:
     """What the headings say for this reading. Behaviour outweighs any one of them."""
     total = 2.0 * (loop.misfit < _LAWFUL) + 2.0 * (loop.distance < _FOLLOWS)
     total += 2.5 * loop.has_steps  # Any channel that comes to rest follows some constant.
-    for role, channel in zip(ROLES, loop, strict=False):
+    for role, channel in zip(ROLES, loop[:3], strict=True):
         if channel and (said := role_of(channel.label)):
             # An inner loop's set-point is an outer one's action, and "flow" may name either.
             total += 1 if said == role else -0.5 if said in ROLES else -1
     return total
+
+
+def _causality(signals: Signals, loop: Loop) -> int:
+    """A law can be solved for its measurement, so a fit alone may swap that with the action."""
+    if not (loop.has_steps and loop.setpoint and loop.action):
+        return 1
+    goal, action, reading = (signals[c] for c in (loop.setpoint, loop.action, loop.measurement))
+    return int(np.sign(behaviour.lead(goal, action, reading)))
 
 
 def _is_a_term(signals: Signals, loop: Loop, loops: Sequence[Loop]) -> bool:
@@ -126,13 +135,15 @@ def _is_a_term(signals: Signals, loop: Loop, loops: Sequence[Loop]) -> bool:
     rivals = {other.action for other in loops if other[:2] == loop[:2]} - {loop.action}
     if loop.action is None:
         return False
-    rest = [signals[channel] for channel in signals if channel not in (*loop[:3],)]
+    rest = [signals[channel] for channel in signals if channel not in loop[:3]]
     for whole in (signals[rival] for rival in rivals if rival):
         others = [values for values in rest if values is not whole]
         free = (whole > whole.min()) & (whole < whole.max())
         left = (whole - signals[loop.action])[free]
         for parts in (*combinations(others, 1), *combinations(others[:12], 2)):
-            if free.any() and (left - sum(parts)[free]).std() < 0.05 * min(left.std(), whole.std()):
+            if free.any() and (left - np.sum(parts, axis=0)[free]).std() < 0.05 * min(
+                left.std(), whole.std()
+            ):
                 return True
     return False
 

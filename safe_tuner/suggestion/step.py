@@ -98,9 +98,9 @@ def test_to_record(time: Array, setpoint: Array, measurement: Array, lag: float 
     by = f"by {_rounded_up(size):g} or more" if size else "by a tenth of its usual range"
     if not lag:
         return (
-            f"Record this test in automatic: wait until the loop is at rest, log {_GOOD_ROWS // 10} "
-            f"rows, step the set-point {by}, and log until the measurement has settled, and for at "
-            f"least {_GOOD_ROWS} rows ({_rounded_up(_GOOD_ROWS * dt):g} s)"
+            f"Record this test in automatic: wait until the loop is at rest, log "
+            f"{_GOOD_ROWS // 10} rows, step the set-point {by}, and log until the measurement has "
+            f"settled, and for at least {_GOOD_ROWS} rows ({_rounded_up(_GOOD_ROWS * dt):g} s)"
         )
     length = _rounded_up(lag)
     faster = f", with a row every {-_rounded_up(-length / _GOOD_ROWS):g} s or faster"

@@ -154,9 +154,9 @@ class _Recording:
     def check(self, has_gains: bool) -> None:
         time, goal, measurement = self._signals
         action = self.log.get("action")
-        if action is not None and not behaviour.fitted_law(goal, measurement, action):
-            if np.ptp(action) or np.ptp(goal):
-                raise InputError(f"{self.path}: {by_hand(time, measurement, action)}")
+        is_held = action is not None and not behaviour.fitted_law(goal, measurement, action)
+        if action is not None and is_held and (np.ptp(action) or np.ptp(goal)):
+            raise InputError(f"{self.path}: {by_hand(time, measurement, action)}")
         if cause := step.shortcoming(*self._signals):
             raise self._too_little(cause)
         if action is None and not has_gains:

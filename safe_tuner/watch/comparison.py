@@ -39,7 +39,7 @@ def comparison(
     if not names:
         return None
     is_timed = all(len(t.get("time", ())) == len(t[n]) for t in (first, last) for n in names)
-    panels = []
+    panels: list[dict[str, Any]] = []
     for name in sorted(names, key=lambda name: name not in targets):
         times = [t["time"] if is_timed else np.arange(len(t[name])) for t in (first, last)]
         goals = [_goal(t, name, targets.get(name)) for t in (first, last)]

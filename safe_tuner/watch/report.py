@@ -54,8 +54,7 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
         jobs |= twins["jobs"]
 
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    pages.filters |= {"figure": lambda value, digits=5: f"{value:.{digits}g}", "describe": describe}
-    pages.filters["change"] = _change
+    pages.filters |= {"figure": _figure, "describe": describe, "change": _change}
     pages.filters |= {"base64": lambda png: b64encode(png).decode()}
     pages.filters["margin"] = lambda value, limit: limit.margin(value)
     template = pages.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
@@ -85,6 +84,10 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
     write_text(path, page)
+
+
+def _figure(value: float, digits: int = 5) -> str:
+    return f"{value:.{digits}g}"
 
 
 def _change(before: float | None, after: float | None) -> str:

@@ -1,4 +1,4 @@
-"""`suggest` on the yardstick: one file of each loop's start, as somebody's logger would write it."""
+"""`suggest` on the yardstick: one file of each loop's start, as a logger would write it."""
 
 import io
 import json
@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def as_file(log: Log, kind: int, rng: np.random.Generator) -> bytes:
     headings = _HEADINGS[kind % len(_HEADINGS)]
     error, rows = log["setpoint"] - log["output"], len(log["time"])
     other = 20 + np.cumsum(rng.standard_normal(rows)) / 50
-    columns = [log["setpoint"], log["output"], log.get("action"), error, other]
+    columns: list[Any] = [log["setpoint"], log["output"], log.get("action"), error, other]
     kept = [i for i, values in enumerate(columns[: rng.choice([3, 4, 5])]) if values is not None]
     cells = {
         headings[i + 1] or str(i): [f"{v:.7g}" for v in columns[i]] for i in rng.permutation(kept)

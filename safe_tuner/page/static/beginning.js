@@ -11,9 +11,11 @@ const fields = form.elements;
 let log, name;
 let chosen = new Set(); // the fields that the user has set; the others follow the file
 
+export const exampleLog = async (given) => new Blob([await call("example", given)]);
+
 export function setUpBeginning(onStudy) {
   offerLog(byId("first-file"), byId("first-paste"), takeFirstLog);
-  byId("example").onclick = async () => takeFirstLog(new Blob([await call("example")]), EXAMPLE);
+  byId("example").onclick = () => takeFirstLog(exampleLog(), EXAMPLE);
   for (const group of [byId("of-the-log"), byId("of-the-file")]) {
     group.addEventListener("change", ({ target }) => {
       chosen.add(target.name);
@@ -32,7 +34,7 @@ export function setUpBeginning(onStudy) {
 
 export function takeFirstLog(file, fileName) {
   return work("Reading the log", async () => {
-    [log, name, chosen] = [file, fileName, new Set()];
+    [log, name, chosen] = [await file, fileName, new Set()];
     form.reset();
     ROLES.forEach((role) => fill(fields[role]));
     byId("file-name").textContent = name;

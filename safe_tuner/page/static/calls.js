@@ -5,7 +5,8 @@ import { byId, element, fill, sentence } from "./elements.js";
 const token = new URLSearchParams(location.search).get("token");
 const headers = { "X-Safe-Tuner-Token": token };
 const NO_SERVER = "The server does not answer. Is `safe-tuner serve` still running?";
-let isBusy = false;
+let waiting = 0;
+let queue = Promise.resolve();
 
 export async function call(name, given = {}, log = null) {
   const query = new URLSearchParams({ arguments: JSON.stringify(given) });
@@ -21,21 +22,24 @@ export async function call(name, given = {}, log = null) {
   return answer.result;
 }
 
-export const busy = () => isBusy;
+export const busy = () => waiting > 0;
 
-// Runs one thing that the user has asked for. `words` name it until the server says more.
-export async function work(words, task) {
-  if (isBusy) return;
-  isBusy = true;
-  clearMessages();
+// Runs one thing that the user has asked for, after those before it. `words` name it until the
+// server says more.
+export function work(words, task) {
+  if (!waiting++) clearMessages();
   document.body.setAttribute("aria-busy", "true");
   byId("busy").hidden = false;
+  return (queue = queue.then(() => withProgress(words, task)));
+}
+
+async function withProgress(words, task) {
   const say = (text) => (byId("busy-words").textContent = `${text} …`);
   say(words);
   const watch = setInterval(async () => {
     const response = await fetch("api/progress", { headers }).catch(() => null);
     const stage = response?.ok && (await response.json()).result;
-    if (stage && isBusy) say(stage);
+    if (stage && busy()) say(stage);
   }, 300);
   try {
     await task(say);
@@ -43,9 +47,8 @@ export async function work(words, task) {
     showError(error);
   } finally {
     clearInterval(watch);
-    byId("busy").hidden = true;
-    document.body.removeAttribute("aria-busy");
-    isBusy = false;
+    byId("busy").hidden = !--waiting;
+    document.body.setAttribute("aria-busy", busy());
   }
 }
 

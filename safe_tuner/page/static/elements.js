@@ -15,8 +15,10 @@ export function row(cells, { header = false, className = "" } = {}) {
   return element("tr", { className }, ...cells.map(cell));
 }
 
-export const figure = (value, digits = 3) =>
-  value === null || value === undefined ? "unknown" : String(Number(value.toPrecision(digits)));
+export function figure(value, digits = 3) {
+  if (value === null || value === undefined) return "unknown";
+  return value && Math.abs(value) < 1e-3 ? value.toExponential(digits - 1) : String(Number(value.toPrecision(digits)));
+}
 
 // Every digit is kept: these values are the certified ones.
 export const asWords = (params) =>

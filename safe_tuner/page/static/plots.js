@@ -31,9 +31,9 @@ export const overTheAction = (signal, time = "time (s)") => ({
 
 export function draw(place, traces, layout) {
   const whole = {
-    margin: { l: 50, r: 10, t: layout.title ? 52 : 28, b: 38 },
+    margin: { l: 50, r: 10, t: layout.title ? 56 : 28, b: 38 },
     font: { family: "system-ui, sans-serif", size: 12, color: "#1d2733" },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemwidth: 30, font: { size: 11 } },
     hovermode: "x",
     ...layout,
     title: layout.title && { text: plain(layout.title), x: 0.02, y: 0.98, font: { size: 14 } },

@@ -1,6 +1,6 @@
 // A study on the page, and what the user can do to it.
 
-import { EXAMPLE } from "./beginning.js";
+import { EXAMPLE, exampleLog } from "./beginning.js";
 import { call, warn, work } from "./calls.js";
 import { asWords, byId, element, figure, fill, offerLog, row, sameGains, sentence, windowIn } from "./elements.js";
 import { plotFit, plotSafeSet, plotTrials } from "./pictures.js";
@@ -12,7 +12,7 @@ let study, refresh;
 export function setUpStudy(whenChanged) {
   refresh = whenChanged;
   offerLog(byId("trial-file"), byId("trial-paste"), takeTrialLog);
-  byId("simulate").onclick = async () => takeTrialLog(new Blob([await call("example", { gains: gainsThatRan(), seed: study.trials.length })]), EXAMPLE);
+  byId("simulate").onclick = () => takeTrialLog(exampleLog({ gains: gainsThatRan(), seed: study.trials.length }), EXAMPLE);
   byId("failed").onclick = () => confirm(`Did the trial at ${asWords(gainsThatRan())} fail?`) && record({ failed: true });
   form.addEventListener("submit", (event) => {
     event.preventDefault();
@@ -61,12 +61,13 @@ function change(words, task) {
 const ranIsNext = () => byId("ran").value === "next";
 const gainsThatRan = () => (ranIsNext() ? study.next.params : slidersGains());
 
+// Which trial it is for is settled at once, so a second click cannot land on the trial after it.
 function record(given, log = null) {
   const typed = [...byId("readings").elements].filter((field) => field.value);
   const metrics = Object.fromEntries(typed.map((field) => [field.dataset.metric, Number(field.value)]));
   const [name, which] = ranIsNext() ? ["tell", { trial: study.next.trial }] : ["add", { params: slidersGains() }];
   return change("Learning from the trial", async () => {
-    const status = await call(name, { ...which, ...given, metrics }, log);
+    const status = await call(name, { ...which, ...given, metrics }, await log);
     if (status !== "safe" && study.best) warn(`put the machine back on the best gains: ${asWords(study.best.params)}`);
     form.reset();
   });

@@ -107,7 +107,7 @@ function plotResponse(place, response, start, title, signal) {
   place.hidden = !response;
   if (!response) return null;
   const { time } = response;
-  const traces = response.setpoint ? [line(time, response.setpoint, "set-point", COLOURS.setpoint, { dash: "dot", width: 1 })] : [];
+  const traces = response.setpoint ? [line(time, response.setpoint, "set-point", COLOURS.setpoint, { dash: "dot", width: 1, showlegend: false })] : [];
   const layout = { ...overTheAction(signal), title };
   for (const [part, yaxis, key] of [["signal", "y", "yaxis"], ["action", "y2", "yaxis2"]]) {
     if (!response[part]) continue;
