@@ -119,6 +119,20 @@ def test_of_two_heaters_it_takes_the_one_whose_set_point_moves():
     ]
 
 
+@pytest.mark.parametrize("column", range(4))
+def test_a_cell_that_is_no_number_is_named_unless_its_column_is_not_needed(column):
+    rows = [row.split(",") for row in file_of(LOG).read().decode().splitlines()]
+    rows[9][column] = "Bad"
+    with pytest.raises(InputError, match="row 10: .* is 'Bad'"):
+        examine(io.BytesIO("\n".join(map(",".join, rows)).encode()))
+    sound = file_of(LOG).read().decode().splitlines()
+    both = (
+        f"{line},{row[column]}x" if not n else f"{line},{row[column]}"
+        for n, (line, row) in enumerate(zip(sound, rows, strict=True))
+    )
+    assert examine(io.BytesIO("\n".join(both).encode())).roles["action"] == "OP"
+
+
 def test_a_part_in_manual_is_left_out():
     log = record(goals=[45.0] * 250 + [55.0] * 650, manual=200)
     log["u"][:200] = log["u"][0]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
+from statistics import mode
 
 from safe_tuner.storage import formats, workbook
 from safe_tuner.storage.cells import from_text
@@ -21,6 +22,7 @@ MOST_COLUMNS = 10_000
 MOST_ROW_CHARACTERS = 1_000_000
 _MOST_LINES = 4_000_000
 _HEADER_WITHIN = 200
+_LAST_LINES = 3  # of those, which show the delimiter where no heading does
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 
 
@@ -149,8 +151,9 @@ def _from_text(text: str, keys: set[str]) -> Table:
         *_, minus_index, _, delimiter = max(candidates)
         skipped = -minus_index
     else:
-        last = next((line for line in reversed(lines[:-1] or lines) if line.strip()), "")
-        skipped, delimiter = 0, next((d for d in _DELIMITERS if d in last), ",")
+        last = [line for line in reversed(lines[:-1] or lines) if line.strip()][:_LAST_LINES]
+        found = [next(d for d in (*_DELIMITERS, "") if d in line) for line in last]
+        skipped, delimiter = 0, mode([*filter(None, found)] or ",")
     first, header, rows = _header_and_body(_split(text, skipped, delimiter))
     if delimiter == " ":  # A comment sign before the header is no column.
         header = [heading for heading in header[header[0] in ("#", "%") :] if heading]

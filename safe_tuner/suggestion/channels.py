@@ -63,8 +63,9 @@ def read_channels(
             "--setpoint, --measurement and --action"
         )
     series, faults = contents.samples(numbers)
-    for channel in (each for each in (time, *named) if each in faults):
-        raise faults[channel]
+    for channel, fault in faults.items():
+        if channel in (time, *named):
+            raise fault
     if contents.is_stamped:
         return _evenly(series, {}, "the time of recording", [], faults)
 

@@ -139,6 +139,10 @@ def _examined(
             found.roles[role] = sources[0].source
     if channels.table is None and channels.clocks:
         found.choices[TIME] = [channel.source for channel in channels.clocks]
+    # What is missing may be the very channel that cannot be read.
+    lacks_one = channels.table is None or not loops or not (loops[0].action or ACTION in given)
+    for fault in channels.faults.values() if lacks_one else ():
+        raise InputError(f"{fault}. If that channel is not needed, name those that are")
     if question := _question(found, channels, loops, given):
         return replace(found, question=question)
     return _completed(found, channels, loops[0], constant, options)
@@ -183,8 +187,6 @@ def _why_no_loop(channels: Channels, given: Mapping[str, Listed | None]) -> str:
             channels.values[c] for c in named if c and (role in given or role_of(c.label) == role)
         ]
 
-    for fault in channels.faults.values():
-        return f"No loop is found among the channels that can be read; {fault}"
     actions, readings = of_role(ACTION), of_role(MEASUREMENT)
     if actions and readings and behaviour.moves_in_steps(actions[0]) and channels.table is not None:
         return by_hand(channels.time, readings[0], actions[0])
