@@ -12,7 +12,7 @@ import pytest
 pytest.importorskip("flask")
 
 from safe_tuner.page import guard
-from safe_tuner.page.routes import _CALLS
+from safe_tuner.page.routes import _OF_A_STUDY, _OF_THE_DESK
 from safe_tuner.page.server import Server
 from safe_tuner.suggestion import example_log
 
@@ -50,7 +50,7 @@ def test_it_listens_on_loopback_and_its_page_may_load_nothing_from_elsewhere(sen
 @pytest.mark.parametrize("token", ["", "wrong", "é"])
 def test_every_call_needs_the_token(send, token):
     headers = {guard.TOKEN_HEADER: token}
-    assert {send(f"/api/{name}", **headers)[0] for name in _CALLS} == {403}
+    assert {send(f"/api/{name}", **headers)[0] for name in _OF_THE_DESK | _OF_A_STUDY} == {403}
     assert send("/api/progress", method="GET", **headers)[0] == 403
     assert send("/?" + urlencode({"token": token}), method="GET")[0] == 403
 
@@ -62,9 +62,9 @@ def test_other_hosts_and_origins_are_refused_even_with_the_token(send):
         {"Origin": "null"},
         {"Origin": f"http://127.0.0.1:{send.port + 1}"},
     ):
-        assert send("/api/overview", **header)[0] == 403
-    assert send("/api/overview", Origin=f"http://127.0.0.1:{send.port}")[0] == 200
-    assert send("/api/overview", Host=f"localhost:{send.port}")[0] == 200
+        assert send("/api/latest", **header)[0] == 403
+    assert send("/api/latest", Origin=f"http://127.0.0.1:{send.port}")[0] == 200
+    assert send("/api/latest", Host=f"localhost:{send.port}")[0] == 200
 
 
 def test_an_upload_is_limited(send):
@@ -100,3 +100,15 @@ def test_serve_names_what_keeps_it_from_starting(cli, monkeypatch, tmp_path):
         assert "cannot listen" in cli("serve", "--port", taken.getsockname()[1], status=2).err
     monkeypatch.setitem(sys.modules, "plotly", None)
     assert 'pip install ".[page]"' in cli("serve", status=2).err
+
+
+def test_each_tab_keeps_to_its_own_study(send):
+    def result(*request):
+        return json.loads(send(*request)[1])["result"]
+
+    first, second = (result("/api/suggest", {"name": name}, example_log()) for name in "ab")
+    assert result("/api/latest")["study"] == second["study"]
+    assert result("/api/tell", {"study": first["study"], "trial": 2, "failed": True}) == "failed"
+    overviews = [result("/api/overview", {"study": each["study"]}) for each in (first, second)]
+    assert [(each["title"], len(each["trials"])) for each in overviews] == [("a", 2), ("b", 1)]
+    assert send("/api/tell", {"study": "runs/b", "trial": 2, "failed": True})[0] == 400

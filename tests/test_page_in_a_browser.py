@@ -95,7 +95,7 @@ def test_from_a_dropped_file_through_three_trials_to_the_report(tab, cli):
 
     for number in (2, 3, 4):
         expect(tab.locator("#next-title")).to_contain_text(f"number {number}")
-        expect(tab.locator("#verdict")).to_contain_text("Certified.")
+        expect(tab.locator("#verdict")).to_contain_text("Certified:")
         assert peak_sensitivity(next_gains(tab)) < 2
         drop(tab, file_of(record(next_gains(tab), seed=number)))
     expect(tab.locator("#trials td", has_text="safe")).to_have_count(4)
@@ -125,14 +125,39 @@ def test_the_example_a_failure_a_withdrawal_a_limit_and_the_shell(tab, cli):
     press(tab, "Run it on the example heater")
     expect(tab.locator("#next-title")).to_contain_text("number 3")
     press(tab, "The trial failed")
-    expect(tab.locator("#warnings")).to_contain_text("Put the machine back on the best gains")
+    expect(tab.locator("#caveats")).to_contain_text("Put the machine back on kp=1.2, ki=0.012")
     press(tab, "Withdraw trial 3")
-    tab.get_by_label("overshoot (share of the step)").fill("0.05")
+    tab.get_by_label("overshoot (% of the step)").fill("5")
     press(tab, "Change the limit on overshoot")
     status = json.loads(cli("status", "study", "--json").out)
     assert status["withdrawn"] == [3] and "at most 0.05" in status["changes"][0]
     cli("amend", "study", "--limit", "peak_sensitivity=:1.7")
     expect(tab.locator("#limits")).to_contain_text("peak_sensitivity: at most 1.7")
+
+
+def test_a_replaced_trial_and_ones_own_gains_get_their_own_logs(tab, cli):
+    drop(tab, file_of(record()))
+    press(tab, "Find better gains")
+    running = next_gains(tab)
+    tab.get_by_label("peak_sensitivity: at most").fill("1.2")
+    press(tab, "Change the limit on peak_sensitivity")
+    expect(tab.locator("#caveats")).to_contain_text("Trial 2 is no longer proposed")
+    drop(tab, file_of(record(running)))
+    expect(tab.locator("#error")).to_contain_text("choose the gains that ran")
+    tab.get_by_label("The gains that ran", exact=False).last.select_option("1")
+    drop(tab, file_of(record(running)))
+
+    press(tab, "The start")
+    tab.get_by_label("The value of kp").fill("0.6")
+    press(tab, "Give a result for these gains instead")
+    tab.get_by_role("slider").first.press("End")
+    drop(tab, file_of(record(START | {"kp": 0.6})))
+    told = json.loads(cli("export", "study", "--json").out)["trials"]
+    assert [trial["params"] for trial in told] == [START, running, START | {"kp": 0.6}]
+
+    tab.route("**/api/preview*", lambda route: route.abort())
+    tab.get_by_role("slider").first.press("Home")
+    expect(tab.locator("#verdict")).to_contain_text("Not checked")
 
 
 def test_bad_files_hostile_names_and_a_missing_token(tab, address, tmp_path):

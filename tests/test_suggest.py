@@ -76,7 +76,8 @@ def test_the_verbs_go_on_from_its_folder(cli, tmp_path):
     trial = json.dumps([sys.executable, str(tmp_path / "rig.py"), "{log}", "{gains}"])
     with open(answer["task"], "a") as task:
         task.write(
-            f'[rig]\napply = ["true", "{{gains}}"]\ntrial = {trial}\nlog = "{{trial}}.csv"\ntrial_timeout = 60\n'
+            '[rig]\napply = ["true", "{gains}"]\n'
+            f'trial = {trial}\nlog = "{{trial}}.csv"\ntrial_timeout = 60\n'
         )
     summary = json.loads(cli("run", folder, "--trials", 3, "--json", "--no-report").out)
     assert summary["directory"] == str(tmp_path / folder) and summary["safe"] == 3

@@ -171,3 +171,15 @@ def test_a_small_error_beside_a_moving_set_point_gets_its_own_panel():
         tuner.add({"k": k}, measure({"k": k}))
     error = comparison(tuner._current(), tuner._record, *tuner.trials, {})["panels"][1]
     assert [np.abs(curve).max() for curve in error["curves"]] == pytest.approx([1, 1 / 8], rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")
+def test_a_study_goes_on_once_the_log_that_held_it_is_withdrawn(tmp_path):
+    bench = Workbench(suggest(file_of(record()), tmp_path).directory)
+    odd = record(seed=1)
+    odd["u"] = 20 + 5 * np.sin(odd["t"] / 7)
+    added = bench.add({"kp": 0.7, "ki": 0.02}, file_of(odd))
+    assert bench.ask().params == START
+    assert sum("withdraw" in words for words in bench.overview()["caveats"]) == 1
+    bench.tuner.withdraw(added)
+    assert bench.ask().params["kp"] > START["kp"]

@@ -169,6 +169,7 @@ class Advisor:
         return (
             self.definition.same(trial.context, context)
             and not has_run
+            and (self.unchecked.holds or not trial.why.startswith(review.HELD))
             and (self.definition.explore or not trial.why.startswith(review.EXPLORING))
             and not (later and trial.reason != "start" and self._suspicion(context))
             and self.safe_set.contains(trial.params, context)

@@ -12,7 +12,7 @@ def objections(advisor: Advisor, params: Values, context: Values) -> dict[str, s
     if safe_set.contains(params, context):
         return {}
     if advisor.unchecked.holds:
-        return {name: advisor.unchecked.words(name) for name in advisor.unchecked.reasons}
+        return {name: f"the limit on {name} is not checked" for name in advisor.unchecked.reasons}
     found, predicted = {}, advisor.predict(params, context)
     for name, limit in (definition.constraints | definition.margins).items():
         if name not in predicted:

@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_tuner.identification.series import Array
 
+_HARDLY = 0.05  # of the most that a dead time could be
 _RINGS = 0.7  # With more damping, a pair of complex poles acts much as two equal lags do.
 
 
@@ -77,7 +78,10 @@ class Path:
             + ("", " each second", " each second squared")[min(self.integrators, 2)]
         )
         lags = [f"{time.mean:.3g} s" for time in self.time_constants if time.mean > 0]
-        parts = [f"a dead time of {self.dead_time.mean:.3g} s"]
+        is_felt = self.dead_time.mean > _HARDLY * self.dead_time.high
+        parts = [
+            f"a dead time of {self.dead_time.mean:.3g} s" if is_felt else "hardly any dead time"
+        ]
         parts += [f"{'lags' if len(lags) > 1 else 'a lag'} of {_listed(lags)}"] * bool(lags)
         parts += [
             f"a resonance at {r.frequency.mean:.3g} rad/s"

@@ -1,5 +1,6 @@
-"""The study that the page is on. One call works on it at a time."""
+"""The studies that the page has open. One call works on them at a time."""
 
+import secrets
 import threading
 import warnings
 from collections.abc import Iterator
@@ -17,25 +18,28 @@ class Desk:
         if directory is not None and directory.exists() and not directory.is_dir():
             raise InputError(f"{directory} is a file, not a folder; drop a log on the page instead")
         self.given, self.progress = directory, ""
-        self._directory = directory
-        self._bench: Workbench | None = None
+        self._benches: dict[str, Workbench] = {}
         self._lock = threading.Lock()
-        self.find()  # A study that cannot be opened is refused at once.
+        self.latest()  # A study that cannot be opened is refused at once.
 
-    def find(self) -> Workbench | None:
-        """The shell may have begun the study meanwhile."""
-        if not self._bench and self._directory and Workbench.exists(self._directory):
-            self._bench = Workbench(self._directory)
-        return self._bench
+    def latest(self) -> str | None:
+        """The key of the study that was begun last. The shell may have begun it."""
+        if not self._benches and self.given and Workbench.exists(self.given):
+            self.open(self.given)
+        return next(reversed(self._benches), None)
 
-    @property
-    def bench(self) -> Workbench:
-        if not (bench := self.find()):
-            raise InputError("there is no study yet; give a log first")
-        return bench
+    def open(self, directory: Path) -> str:
+        key = secrets.token_hex(4)
+        self._benches[key] = Workbench(directory)
+        return key
 
-    def turn_to(self, directory: Path) -> None:
-        self._directory, self._bench = directory, None
+    def bench(self, key: object) -> Workbench:
+        """Each tab names its own study, so that a log cannot land in that of another tab."""
+        if not (isinstance(key, str) and key in self._benches):
+            raise InputError(
+                "this server does not have that study; open the address that it printed"
+            )
+        return self._benches[key]
 
     def report_progress(self, words: str) -> None:
         self.progress = words

@@ -16,6 +16,7 @@ from safe_tuner.storage.text import as_json
 from safe_tuner.suggestion import examine, example_log, suggest
 
 Arguments = dict[str, Any]
+Calls = dict[str, tuple[Callable[..., Any], tuple[str, ...]]]
 
 _MOST_POINTS = 2000  # of a channel
 # Only these are handed on, so that no request can name a file or a folder.
@@ -27,7 +28,7 @@ _OF_A_LOOP = (
     *("preset", "gains", "action_range", "controller_period"),
     *("overshoot", "peak_sensitivity", "noise_rise"),
 )
-_OF_A_RESULT = ("name", "window", "metrics", "failed", "note")
+_OF_A_RESULT = ("name", "window", "metrics", "failed", "aborted")
 
 
 def application(desk: Desk) -> Flask:
@@ -36,7 +37,10 @@ def application(desk: Desk) -> Flask:
     plotly = str(files("plotly") / "package_data" / "plotly.min.js")
     app.add_url_rule("/plotly.js", "plotly", lambda: send_file(plotly, "text/javascript"))
     app.add_url_rule("/api/progress", "progress", lambda: _json({"result": desk.progress}))
-    for name, (call, keys) in _CALLS.items():
+    of_studies = {
+        n: (_on_a_study(call), ("study", *keys)) for n, (call, keys) in _OF_A_STUDY.items()
+    }
+    for name, (call, keys) in (_OF_THE_DESK | of_studies).items():
         view = _view(desk, call, keys)
         app.add_url_rule(f"/api/{name}", name, view, methods=["POST"])
     app.register_error_handler(HTTPException, _refusal)
@@ -88,39 +92,44 @@ def _examine(desk: Desk, log: io.BytesIO | None, **arguments: Any) -> Arguments:
 
 def _suggest(desk: Desk, log: io.BytesIO | None, **arguments: Any) -> Arguments:
     found = suggest(log or io.BytesIO(), desk.given, progress=desk.report_progress, **arguments)
-    desk.turn_to(found.directory)
-    return {"assumed": found.assumed, "remarks": found.remarks}
+    return {
+        "study": desk.open(found.directory),
+        **{key: vars(found)[key] for key in ("present", "assumed", "remarks")},
+    }
 
 
-def _overview(desk: Desk, _: object) -> Arguments:
-    return {"study": (bench := desk.find()) and bench.overview(), "may_begin": not desk.given}
+def _on_a_study(call: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda desk, log, study=None, **given: call(desk.bench(study), log, **given)
 
 
-# Name -> the call, which gets the desk and the log, and the further arguments that it takes.
-_CALLS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+# Name -> the call, and the arguments that it takes after the desk or the study, and the log.
+_OF_THE_DESK: Calls = {
     "example": (lambda desk, _, **given: example_log(**given).decode(), ("gains", "seed")),
     "examine": (_examine, _OF_A_LOG),
     "suggest": (_suggest, _OF_A_LOG + _OF_A_LOOP),
-    "overview": (_overview, ()),
-    "revision": (lambda desk, _: (bench := desk.find()) and bench.revision, ()),
-    "preview": (lambda desk, _, params: desk.bench.preview(params), ("params",)),
-    "safe-set": (lambda desk, _: desk.bench.safe_set(), ()),
-    "ask": (lambda desk, _: desk.bench.ask().number, ()),
+    "latest": (lambda desk, _: {"study": desk.latest(), "may_begin": not desk.given}, ()),
+}
+_OF_A_STUDY: Calls = {
+    "overview": (lambda bench, _: bench.overview(), ()),
+    "revision": (lambda bench, _: bench.revision, ()),
+    "preview": (lambda bench, _, params: bench.preview(params), ("params",)),
+    "safe-set": (lambda bench, _: bench.safe_set(), ()),
+    "ask": (lambda bench, _: bench.ask().number, ()),
     "tell": (
-        lambda desk, log, trial, **given: desk.bench.tell(trial, log, **given).status,
+        lambda bench, log, trial, **given: bench.tell(trial, log, **given).status,
         ("trial", *_OF_A_RESULT),
     ),
     "add": (
-        lambda desk, log, params, **given: desk.bench.add(params, log, **given).status,
+        lambda bench, log, params, **given: bench.add(params, log, **given).status,
         ("params", *_OF_A_RESULT),
     ),
-    "withdraw": (lambda desk, _, trial: desk.bench.tuner.withdraw(trial).status, ("trial",)),
+    "withdraw": (lambda bench, _, trial: bench.tuner.withdraw(trial).status, ("trial",)),
     "limit": (
-        lambda desk, _, **given: desk.bench.set_limit(**given),
+        lambda bench, _, **given: bench.set_limit(**given),
         ("name", "value", "from_the_best"),
     ),
-    "report": (lambda desk, _: desk.bench.report().read_text("utf-8"), ()),
-    "gains": (lambda desk, _: desk.bench.best_gains(), ()),
+    "report": (lambda bench, _: bench.report().read_text("utf-8"), ()),
+    "gains": (lambda bench, _: bench.best_gains(), ()),
 }
 
 

@@ -29,6 +29,8 @@ _SIGNATURES = {
     b"ARROW1": "an Arrow file",
     b"TDSm": "a TDMS file",
     b"MDF     ": "an MDF file",
+    b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture",
     b"%PDF-": "a PDF file",
 }
 _TEXT_OPENINGS = {

@@ -133,7 +133,7 @@ def suggest(
         bench.tuner.predict(controller.gains),
         {n: str(limit) for n, limit in (definition.constraints | definition.margins).items()},
         plant,
-        found.assumed | _further_assumptions(document, bool(gains), plant),
+        found.assumed | _further_assumptions(document, bool(gains), plant, overshoot),
         _remarks(bench.tuner, controller.gains, trial),
     )
 
@@ -164,6 +164,13 @@ class _Recording:
                 f"{self.path}: no channel behaves as the action of a PID, so the present gains "
                 "cannot be read. Name its channel with --action, or give the gains with --gains"
             )
+
+    @property
+    def noise(self) -> float:
+        """The measurement's, as a share of the largest step."""
+        _, goal, measurement = self._signals
+        largest = max(abs(each.size) for each in step.steps_in(goal, measurement))
+        return step.noise_of(measurement) / largest
 
     def saturation(self, preset: str | None) -> dict[str, Any]:
         """As keys of `[twin]`. A preset has limits of its own."""
@@ -226,13 +233,13 @@ def _document(
     }
     (reader,) = opening.twins_of(Task(Path(TASK_FILE), study | tables))
     assert isinstance(reader, LearnedTwin)
-    constraints, aims = wishes.tables(reader.read(recording.log)[0], recording.log)
+    constraints, aims = wishes.tables(reader.read(recording.log)[0], recording.log, recording.noise)
     safety = {"first_step": _FIRST_STEP} | ({"aims": aims} if aims else {})
     return {**study, "constraints": constraints, "safety": safety, **tables}
 
 
 def _further_assumptions(
-    document: Mapping[str, Any], are_given: bool, plant: Plant
+    document: Mapping[str, Any], are_given: bool, plant: Plant, overshoot: float
 ) -> dict[str, str]:
     preset, has_action = document["controller"].get("preset"), "action" in document["log"]
     law = (
@@ -254,8 +261,13 @@ def _further_assumptions(
             found["actuator"] = f"it saturates at {' and '.join(filter(None, [low, high]))}"
     if "action_noise" not in document["metrics"]:
         found["action's noise"] = "it has no limit, as the log lacks the action that was applied"
-    if aim := document["safety"].get("aims", {}).get("overshoot"):
-        limit = document["constraints"]["overshoot"]["at_most"]
+    limit = document["constraints"]["overshoot"]["at_most"]
+    aim = document["safety"].get("aims", {}).get("overshoot")
+    if (by_noise := (aim or limit) - overshoot) > 1e-5:
+        found["noise"] = (
+            f"it adds about {by_noise:.0%} to a measured overshoot, which is allowed for"
+        )
+    if aim:
         found["overshoot"] = (
             f"the present gains do not safely keep {aim:.0%}, so that is the aim, and the limit is "
             f"{limit:.0%}"

@@ -65,6 +65,7 @@ def write_report(path: Path, title: str, advisor: Advisor, record: Record, board
         certified=certified_words(summary) if summary["safe_spans"] else "",
         check=summary["best"] and record.document(f"check {summary['best']['trial']}"),
         not_checked=not_checked(advisor, recommended) if recommended else [],
+        withdrawn=sum(trial.status == "withdrawn" for trial in record.by_number.values()),
         changes=record.changes,
         wild=advisor.evidence.wild,
         units=board.units,

@@ -11,11 +11,13 @@ from safe_tuner.advice.advisor import Advisor
 from safe_tuner.advice.objections import objections
 from safe_tuner.storage.record import Record
 from safe_tuner.study import review
+from safe_tuner.study.checks import describe
 from safe_tuner.study.definition import LEARNED
-from safe_tuner.study.errors import InputError
+from safe_tuner.study.errors import InputError, NothingCertified, StudyStopped
 from safe_tuner.study.outcome import broken_limits
 from safe_tuner.study.trial import Prediction, Trial, Values
 from safe_tuner.study.variables import AtLeast, AtMost, Domain
+from safe_tuner.tuning import notices
 from safe_tuner.watch import scene, twin_scene
 
 View = dict[str, Any]
@@ -31,8 +33,10 @@ def overview(advisor: Advisor, record: Record) -> View:
     trials = [t for t in record.by_number.values() if t.status not in ("open", "abandoned")]
     traced = {t.number for t in record.trusted[:1] + record.trusted[-_MOST_TRACED:]}
     ran = [*definition.starts, *(t.params for t in record.by_number.values())]
-    held = [advisor.unchecked.way_out()] if advisor.unchecked.holds else []
-    troubles = advisor.guidance.troubles() if advisor.guidance and record.trusted else []
+    latest = max((trial.number for trial in record.finished), default=record.restarted_after)
+    replaced = [
+        t for t in record.by_number.values() if t.status == "abandoned" and t.number > latest
+    ]
     return {
         "objective": definition.objective,
         "metrics": definition.metrics,
@@ -50,15 +54,12 @@ def overview(advisor: Advisor, record: Record) -> View:
         },
         "start": definition.starts[0],
         "best": best and {"trial": best.number, "params": best.params},
-        "next": pending and {"trial": pending.number, "params": pending.params, "why": pending.why},
+        "next": pending
+        and {"trial": pending.number, "params": pending.params, "why": _why(pending)},
         "converged": review.converged(definition, record.trusted),
         "stopped": recommendation.stopped,
-        "caveats": [
-            *filter(None, [recommendation.doubt]),
-            *recommendation.caveats_of_best(),
-            *held,
-            *troubles,
-        ],
+        "replaced": [{"trial": trial.number, "params": trial.params} for trial in replaced],
+        "caveats": _caveats(advisor, replaced),
         "trials": [_trial(advisor, t, record if t.number in traced else None) for t in trials],
         "plant": (plant := _plant(advisor)),
         "law": _law(advisor) if plant else "",
@@ -72,6 +73,7 @@ def preview(advisor: Advisor, params: Values) -> View:
     found = {
         "params": params,
         "certified": not reasons,
+        "is_start": advisor.definition.is_start(params, {}),
         "objections": list(reasons.values()),
         "in_doubt": [name for name in reasons if name],
         "caveats": [] if reasons else advisor.recommendation({}).caveats(params),
@@ -112,6 +114,31 @@ def safe_set(advisor: Advisor, record: Record) -> View | None:
             for piece in pieces
         ],
     }
+
+
+def _why(trial: Trial) -> str:
+    """Without what the caveats say, and without which twin guides."""
+    return (
+        review.HELD
+        if trial.why.startswith(review.HELD)
+        else trial.why.partition(" (the ")[0].partition(" (no twin")[0]
+    )
+
+
+def _caveats(advisor: Advisor, replaced: list[Trial]) -> list[str]:
+    found = []
+    for trial in (t for t in advisor.evidence.as_told[-1:] if t.status != "safe"):
+        with suppress(NothingCertified, StudyStopped):
+            fallback = describe(advisor.recommendation({}).fallback())
+            found.append(f"trial {trial.number} went wrong. Put the machine back on {fallback}")
+    found += [
+        f"trial {trial.number} is no longer proposed. If it has run already, choose it under the "
+        "gains that ran"
+        for trial in replaced
+    ]
+    troubles = [*notices.of_best(advisor, {}), *notices.of_troubles(advisor, set())]
+    # A limit that holds the study is named twice, and the second time with the way out.
+    return found + [t for t in dict.fromkeys(troubles) if not any(t in o != t for o in troubles)]
 
 
 def _slider(domain: Domain, ran: list[float], fixed: float | None) -> View:

@@ -72,7 +72,7 @@ class Workbench:
         name: str = "",
         window: Window = None,
         failed: bool = False,
-        note: str = "",
+        aborted: bool = False,
     ) -> Trial:
         """Record a trial's result, as `safe-tuner tell` does.
 
@@ -83,11 +83,11 @@ class Workbench:
             name: What messages call a stream.
             window: From and to, in seconds: the part of the log that is the trial.
             failed: The trial crashed.
-            note: Kept in the record.
+            aborted: It was cut short.
         """
         with ExitStack() as stack:
             path = None if log is None else stack.enter_context(as_file(log, name))
-            result = Result(dict(metrics or {}), failed=failed, note=note, log=path)
+            result = Result(dict(metrics or {}), failed=failed, aborted=aborted, log=path)
             return tell_result(self.directory, self.tuner, trial, result, window=window)
 
     def add(
@@ -99,19 +99,19 @@ class Workbench:
         name: str = "",
         window: Window = None,
         failed: bool = False,
-        note: str = "",
+        aborted: bool = False,
     ) -> Trial:
         """Record a trial at gains that the tuner did not propose.
 
         Args:
             params: The gains that ran.
-            log, metrics, name, window, failed, note: As for `tell`.
+            log, metrics, name, window, failed, aborted: As for `tell`.
         """
         if log is None:
-            return self.tuner.add(params, metrics, failed=failed, note=note)
+            return self.tuner.add(params, metrics, failed=failed, aborted=aborted)
         if (reader := stored_reader(self.directory, self.tuner)) is None:
             raise InputError("this study has no [log] table; `safe-tuner init` gives it a task's")
-        given = outcome.as_measurement(metrics, failed, False, None, note)
+        given = outcome.as_measurement(metrics, failed, aborted, None, "")
         with as_file(log, name) as path:
             reader = replace(reader, window=window)
             return add_recorded(self.tuner, dict(params), given, path, reader)

@@ -1,7 +1,7 @@
 // From a log to a study: the user confirms what was found in the file.
 
 import { call, warn, work } from "./calls.js";
-import { byId, element, fill, offerLog, sentence, windowIn } from "./elements.js";
+import { asWords, byId, element, fill, offerLog, sentence, windowIn } from "./elements.js";
 import { COLOURS, axis, draw, line, overTheAction } from "./plots.js";
 
 export const EXAMPLE = "example heater.csv";
@@ -13,7 +13,7 @@ let chosen = new Set(); // the fields that the user has set; the others follow t
 
 export const exampleLog = async (given) => new Blob([await call("example", given)]);
 
-export function setUpBeginning(onStudy) {
+export function setUpBeginning(whenBegun) {
   offerLog(byId("first-file"), byId("first-paste"), takeFirstLog);
   byId("example").onclick = () => takeFirstLog(exampleLog(), EXAMPLE);
   for (const group of [byId("of-the-log"), byId("of-the-file")]) {
@@ -27,7 +27,8 @@ export function setUpBeginning(onStudy) {
     work("Reading the log", async () => {
       const found = await call("suggest", { ...ofTheLog(), ...ofTheLoop() }, log);
       found.remarks.forEach(warn);
-      await onStudy(found.assumed);
+      if (!fields.gains.value) warn(`the log shows the present gains ${asWords(found.present)}. If your controller shows other numbers, it has other units: begin again, and give its gains or its preset`);
+      await whenBegun(found);
     });
   });
 }

@@ -22,12 +22,17 @@ export async function call(name, given = {}, log = null) {
   return answer.result;
 }
 
+// The study's key stands in the address, so that this tab keeps its study through a reload.
+export const studyKey = () => location.hash.slice(1);
+export const setStudyKey = (key) => history.replaceState(null, "", `#${key}`);
+export const onStudy = (name, given = {}, log = null) => call(name, { study: studyKey(), ...given }, log);
+
 export const busy = () => waiting > 0;
 
 // Runs one thing that the user has asked for, after those before it. `words` name it until the
 // server says more.
-export function work(words, task) {
-  if (!waiting++) clearMessages();
+export function work(words, task, { keepsMessages = false } = {}) {
+  if (!waiting++ && !keepsMessages) clearMessages();
   document.body.setAttribute("aria-busy", "true");
   byId("busy").hidden = false;
   return (queue = queue.then(() => withProgress(words, task)));
@@ -58,6 +63,13 @@ export function warn(words) {
     list.append(element("li", {}, sentence(words)));
   }
   byId("messages").hidden = false;
+}
+
+// What the page shows for good need not be said below it too.
+export function withdrawWarnings(shown) {
+  const repeats = (item) => shown.some((words) => item.textContent.includes(words.slice(1, 80)));
+  [...byId("warnings").children].filter(repeats).forEach((item) => item.remove());
+  byId("messages").hidden = byId("error").hidden && !byId("warnings").children.length;
 }
 
 export function showError(error) {

@@ -15,16 +15,23 @@ export function row(cells, { header = false, className = "" } = {}) {
   return element("tr", { className }, ...cells.map(cell));
 }
 
-export function figure(value, digits = 3) {
+function figure(value, digits = 3) {
   if (value === null || value === undefined) return "unknown";
   return value && Math.abs(value) < 1e-3 ? value.toExponential(digits - 1) : String(Number(value.toPrecision(digits)));
+}
+
+// People think of a share of the step in per cent.
+export const scaleOf = (study, name) => (study.units[name] === "share of the step" ? 100 : 1);
+export const heading = (study, name) => (scaleOf(study, name) > 1 ? `${name} (%)` : name);
+
+export function reading(study, name, value, digits = 3) {
+  const isShare = scaleOf(study, name) > 1 && typeof value === "number";
+  return isShare ? String(Number((100 * value).toFixed(1))) : figure(value, digits);
 }
 
 // Every digit is kept: these values are the certified ones.
 export const asWords = (params) =>
   Object.entries(params).map(([name, value]) => `${name}=${value}`).join(" ");
-
-export const sameGains = (one, other) => asWords(one) === asWords(other);
 
 export const sentence = (words) => words[0].toUpperCase() + words.slice(1) + (/[.?]$/.test(words) ? "" : ".");
 

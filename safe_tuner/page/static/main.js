@@ -1,7 +1,7 @@
 // Shows the beginning or the study, and keeps up with what the command line does to it.
 
 import { setUpBeginning, takeFirstLog } from "./beginning.js";
-import { busy, call, clearMessages, work } from "./calls.js";
+import { busy, call, clearMessages, onStudy, setStudyKey, studyKey, work } from "./calls.js";
 import { byId } from "./elements.js";
 import { setUpStudy, showStudy, takeTrialLog } from "./study.js";
 
@@ -10,10 +10,19 @@ let revision = null;
 let assumed = null;
 
 async function refresh() {
-  const { study, may_begin: mayBegin } = await call("overview");
+  const latest = await call("latest");
+  if (!studyKey() && latest.study) setStudyKey(latest.study);
+  const study = studyKey() ? await onStudy("overview") : null;
   revision = study?.revision ?? null;
-  showPart(study, mayBegin);
+  showPart(study, latest.may_begin);
   if (study) await showStudy(study, assumed);
+}
+
+// A study that another tab begins is not this tab's, unless the server has one folder for all.
+async function hasChanged() {
+  if (studyKey()) return !byId("study").hidden && (await onStudy("revision")) !== revision;
+  const latest = await call("latest");
+  return latest.study && !latest.may_begin;
 }
 
 function showPart(study, mayBegin) {
@@ -25,7 +34,8 @@ function showPart(study, mayBegin) {
 
 setUpStudy(refresh);
 setUpBeginning(async (found) => {
-  assumed = found;
+  assumed = found.assumed;
+  setStudyKey(found.study);
   await refresh();
   byId("next-title").focus();
 });
@@ -48,6 +58,5 @@ document.addEventListener("drop", (event) => {
 await work("Opening the study", refresh);
 setInterval(async () => {
   if (busy() || document.hidden) return;
-  const now = await call("revision").catch(() => revision);
-  if (now !== revision && !busy()) work("The study has changed", refresh);
+  if ((await hasChanged().catch(() => false)) && !busy()) work("The study has changed", refresh, { keepsMessages: true });
 }, LOOK_EVERY);

@@ -1,24 +1,24 @@
 // The sliders, with what the model predicts for the gains that they set.
 
-import { call, showError } from "./calls.js";
-import { asWords, byId, element, figure, fill, row } from "./elements.js";
+import { onStudy, showError } from "./calls.js";
+import { asWords, byId, element, fill, heading, reading, row } from "./elements.js";
 import { COLOURS, band, draw, line, overTheAction } from "./plots.js";
 
 const NOTCHES = 200;
-let study, gains, atStart, onChange;
+let study, gains, atStart;
 let controls = {};
 let isAsking = false;
 
 export const slidersGains = () => ({ ...gains });
 
-export async function showSliders(current, whenChanged) {
-  [study, onChange] = [current, whenChanged];
+export async function showSliders(current) {
+  study = current;
   controls = Object.fromEntries(Object.entries(study.gains).map(([name, range]) => [name, slider(name, range)]));
   fill(byId("sliders"), ...Object.values(controls).map((each) => each.whole));
   const known = { "The start": study.start, "The best": study.best?.params, "The next trial": study.next?.params };
   const buttons = Object.entries(known).filter(([, params]) => params);
   fill(byId("presets"), ...buttons.map(([words, params]) => element("button", { onclick: () => setGains(params) }, words)));
-  atStart = await call("preview", { params: study.start });
+  atStart = await onStudy("preview", { params: study.start });
   await setGains(buttons.at(-1)[1]);
 }
 
@@ -29,7 +29,11 @@ function slider(name, { low, high, by_factors: byFactors }) {
   const box = element("input", { type: "number", step: "any", disabled: low === high });
   box.setAttribute("aria-label", `The value of ${name}`);
   range.oninput = () => change(name, Number(valueAt(range.value / NOTCHES).toPrecision(3)));
-  box.onchange = () => box.value && setGains({ ...gains, [name]: Number(box.value) });
+  box.onchange = () => {
+    if (!box.value) return;
+    controls[name].place(Number(box.value));
+    change(name, Number(box.value));
+  };
   const label = element("label", {}, name, " ", element("span", { className: "quiet" }, study.units[name] ?? ""), range);
   return {
     whole: element("div", { className: "slider" }, label, box),
@@ -63,32 +67,49 @@ async function predict() {
   try {
     for (let asked; asked !== gains; ) {
       asked = gains;
-      const preview = await call("preview", { params: asked });
+      const preview = await onStudy("preview", { params: asked });
       if (asked === gains) {
-        asked = gains = preview.params; // as near as the ranges and steps allow
-        Object.entries(gains).forEach(([name, value]) => controls[name].showValue(value));
-        onChange(gains);
+        // The ranges and the steps may not allow the very values.
+        const moved = Object.keys(asked).filter((name) => asked[name] !== preview.params[name]);
+        asked = gains = preview.params;
+        moved.forEach((name) => controls[name].showValue(gains[name]));
+        byId("moved").textContent = moved.map((name) => `The nearest value that ${name} may take is ${gains[name]}.`).join(" ");
       }
       await show(preview);
     }
   } catch (error) {
+    // An earlier verdict must not seem to hold for these gains.
+    showVerdict("Not checked: do not run these gains.", [error.message]);
+    fill(byId("predicted"));
+    byId("step-plot").hidden = byId("load-plot").hidden = true;
     showError(error);
   } finally {
     isAsking = false;
   }
 }
 
+function showVerdict(words, reasons) {
+  byId("verdict").classList.toggle("doubt", reasons.length > 0);
+  const listed = reasons.map((reason) => element("li", {}, reason));
+  fill(byId("verdict"), element("strong", {}, words), element("ul", {}, ...listed));
+}
+
+function verdictOn({ certified, caveats, is_start: isStart }) {
+  if (!certified) return "Not certified: do not run these gains.";
+  if (isStart) return `This is the start, which you have vouched for.${caveats.length ? " But:" : ""}`;
+  return caveats.length ? "No worse than the start, but not assured:" : "Certified: these gains should keep every limit.";
+}
+
 async function show(preview) {
-  const reasons = [...preview.objections, ...preview.caveats].map((words) => element("li", {}, words));
-  const verdict = byId("verdict");
-  verdict.classList.toggle("doubt", reasons.length > 0);
-  fill(verdict, element("strong", {}, preview.certified ? "Certified." : "Not certified: do not run these gains."), element("ul", {}, ...reasons));
+  showVerdict(verdictOn(preview), [...preview.objections, ...preview.caveats]);
   const names = [...new Set([...Object.keys(atStart.predicted), ...Object.keys(preview.predicted)])];
   const cells = (name) => {
-    const ends = preview.predicted[name];
-    const interval = ends ? ` [${figure(ends.low)}, ${figure(ends.high)}]` : "";
-    const here = element("span", {}, figure(ends?.mean), element("span", { className: "quiet" }, interval));
-    return [name, figure(atStart.predicted[name]?.mean), here, study.limits[name]?.words.replace("at most", "≤").replace("at least", "≥") ?? ""];
+    const [ends, text] = [preview.predicted[name], (value) => reading(study, name, value)];
+    const interval = ends ? ` [${text(ends.low)}, ${text(ends.high)}]` : "";
+    const here = element("span", {}, text(ends?.mean), element("span", { className: "quiet" }, interval));
+    const { words = "", value = null } = study.limits[name] ?? {};
+    const limit = value === null ? words : `${words.startsWith("at most") ? "≤" : "≥"}\u00a0${text(value)}`;
+    return [heading(study, name), text(atStart.predicted[name]?.mean), here, limit];
   };
   fill(
     byId("predicted"),
@@ -100,7 +121,7 @@ async function show(preview) {
     plotResponse(byId("step-plot"), step, atStart.setpoint_step, "A step of the set-point", step?.name),
     plotResponse(byId("load-plot"), load, atStart.load_step, `A step of ${load?.size} in the load`, `change of ${step?.name}`),
   ]);
-  verdict.dataset.gains = asWords(preview.params);
+  byId("verdict").dataset.gains = asWords(preview.params);
 }
 
 function plotResponse(place, response, start, title, signal) {
