@@ -141,10 +141,23 @@ def test_a_part_in_manual_is_left_out():
     assert begin == pytest.approx(200 * DT, abs=2 * DT) and end > 890 * DT
 
 
+def test_a_set_point_that_follows_the_measurement_shows_manual():
+    log = record(goals=[40.0] * 300 + [50.0] * 600, manual=200)
+    log["r"][:200] = log["y"][:200]
+    assert examine(file_of(log)).window[0] == pytest.approx(200 * DT, abs=2 * DT)
+
+
+def test_two_loops_that_both_step_are_asked_about():
+    other = record({"kp": 1.2, "ki": 0.02}, [40.0] * 200 + [30.0] * 500, seed=1)
+    columns = {name: LOG[name] for name in "tryu"} | {f"{n}2": other[n] for n in "ryu"}
+    assert examine(as_csv(columns)).choices["measurement"] in (["y", "y2"], ["y2", "y"])
+    assert list(examine(as_csv(columns), setpoint="r2").roles.values()) == ["t", "r2", "y2", "u2"]
+
+
 def test_of_a_long_log_one_step_is_taken_with_the_rest_before_it():
     log = record(goals=[40.0] * 3000 + [41.0] * 3000 + [51.0] * 3000 + [50.0] * 3000)
     begin, end = examine(file_of(log)).window
-    assert 5500 * DT < begin < 5950 * DT and 7000 * DT < end < 9000 * DT
+    assert 5500 * DT < begin < 5950 * DT and 6500 * DT < end < 9000 * DT
 
 
 def test_the_cooling_after_the_heater_is_switched_off_is_left_out():

@@ -242,3 +242,54 @@ def test_any_heading_survives_the_task_file():
     headings = ['a"b', "c\\d", "line\nbreak", "# no comment", "\x7f\x01", "温度 😀", "]\n[rig"]
     document = {"minimize": "e", "log": {"signals": dict(zip(headings, headings, strict=True))}}
     assert tomllib.loads(task_text(document)) == document
+
+
+def test_a_long_noisy_log_is_cut_to_its_step_and_a_later_one_needs_its_window():
+    goals = [40.0] * 600 + [50.0] * 14_000
+    found = suggest(file_of(record(goals=goals, noise=0.25)))
+    assert found.present == START and "one step" in found.assumed["window"]
+    assert (
+        found.before["peak_sensitivity"].low
+        < peak_sensitivity(START)
+        < found.before["peak_sensitivity"].high
+    )
+    bench, later = Workbench(found.directory), record(found.params, goals, noise=0.25, seed=1)
+    with pytest.raises(InputError, match="max_duration .* steps at 300 s") as refusal:
+        bench.tell(2, file_of(later))
+    window = tuple(map(float, re.search(r"--window (\S+) ([\d.]+)", str(refusal.value)).groups()))
+    assert bench.tell(2, file_of(later), window=window).status == "safe"
+    with pytest.raises(InputError, match="would be thinned"):
+        suggest(file_of(later), window=(0, 7000))
+
+
+@pytest.mark.parametrize("goal", [70.0, 90.0])
+def test_a_step_that_saturates_throughout_gets_a_smaller_one(goal):
+    log = record({"kp": 1.0, "ki": 0.012}, [40.0] * 60 + [goal] * 640, limits=(0, 30))
+    with pytest.raises(InputError, match="actuator saturates.*a step of about [45]"):
+        suggest(as_csv({"t": log["t"], "sp": log["r"], "pv": log["y"], "out": log["u"]}))
+
+
+def test_an_unstable_start_is_named_and_its_next_gains_are_predicted():
+    present = {"kp": 8.0, "ki": 0.5}
+    log = record(present, [40.0] * 30 + [41.0] * 300, noise=0.005)
+    assert np.ptp(log["y"][-60:]) > np.ptp(log["y"][60:120])
+    found = suggest(file_of(log))
+    assert "do not go back" in found.remarks[0]
+    overshoot = found.trial.predicted["overshoot"]
+    assert overshoot.low < true_metrics(found.params)[1] < overshoot.high
+    assert found.before["overshoot"].mean == pytest.approx(log["y"].max() - 41, rel=0.03)
+    (piece,) = Workbench(found.directory).safe_set()["slices"]
+    shown = [{"kp": piece["x"][x], "ki": piece["y"][y]} for y, x in np.argwhere(piece["certified"])]
+    assert [gains for gains in shown[::20] if peak_sensitivity(gains) > 2] == []
+
+
+@pytest.mark.parametrize(
+    ("gains", "cause"),
+    [
+        ({"kp": 0.5}, "ki was not given, and the log shows about 0.012"),
+        ({"Kp": 0.5, "Ti": 40}, "give its preset"),
+    ],
+)
+def test_gains_that_cannot_be_right_are_not_blamed_on_the_log(gains, cause):
+    with pytest.raises(InputError, match=cause):
+        suggest(file_of(record()), gains=gains)

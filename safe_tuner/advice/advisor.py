@@ -1,8 +1,9 @@
 """Everything that the models say about one state of a study. It changes nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from statistics import fmean
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from safe_tuner.advice.consultation import Consultation
 from safe_tuner.advice.guidance import Guidance
 from safe_tuner.advice.proposer import Proposer
 from safe_tuner.advice.recommendation import Recommendation
-from safe_tuner.advice.unchecked import unchecked_limits
+from safe_tuner.advice.unchecked import NOT_CHECKED, unchecked_limits
 from safe_tuner.models.builder import ModelBuilder
 from safe_tuner.models.metric_model import MetricModel
 from safe_tuner.models.threads import one_thread
+from safe_tuner.models.twin_model import TwinProcess
 from safe_tuner.rules.probes import find_scales
 from safe_tuner.rules.robustness import shown_to_keep
 from safe_tuner.safety.safe_set import SafeSet
@@ -138,6 +140,7 @@ class Advisor:
                 model = self.models.limits[name]
                 low = float(model.interval(point, self.safe_set.beta(model))[1][0])
                 predicted[metric] = predicted[metric]._replace(low=min(low, predicted[metric].mean))
+        predicted |= self._as_measured(params, context, predicted)
         logs = self.guidance.logs if self.guidance else None
         for metric in predicted.keys() & (logs.magnitudes if logs else ()):
             predicted[metric] = _not_negative(
@@ -145,6 +148,21 @@ class Advisor:
             )
         robustness = self.safe_set.robustness
         return predicted | (robustness.predict(point) if robustness else {})
+
+    def _as_measured(
+        self, params: Values, context: Values, names: Iterable[str]
+    ) -> dict[str, Prediction]:
+        """A twin gives no figures for an unstable loop. If such gains have run, the readings do."""
+        point, found = self.space.points([params | context]), {}
+        for name in names:
+            gp = self.model(name).gp
+            if (
+                isinstance(gp, TwinProcess)
+                and gp.crashes(point)[0]
+                and (values := readings(self.evidence.visits(params, context), name))
+            ):
+                found[name] = Prediction(fmean(values), min(values), max(values))
+        return found
 
     def surprises(self, trial: Trial) -> Values:
         """The limited metrics of a new result that fall well outside their prediction."""
@@ -169,7 +187,7 @@ class Advisor:
         return (
             self.definition.same(trial.context, context)
             and not has_run
-            and (self.unchecked.holds or not trial.why.startswith(review.HELD))
+            and (bool(self.unchecked.reasons) or NOT_CHECKED not in trial.why)
             and (self.definition.explore or not trial.why.startswith(review.EXPLORING))
             and not (later and trial.reason != "start" and self._suspicion(context))
             and self.safe_set.contains(trial.params, context)

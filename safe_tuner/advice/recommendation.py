@@ -225,8 +225,10 @@ class Recommendation:
         return {name: t.predicted[name] for t in visits for name in names if name in t.predicted}
 
     def _breaks_a_margin(self, params: Values) -> bool:
-        """Whether it is expected to."""
+        """Whether it is expected to. A twin that has no margins just here fears instability."""
         ends, limits = self._margins(params), self._definition.margins.items()
+        if self._safe_set.robustness and not self._unchecked.reasons and not ends:
+            return bool(limits)
         return any(name in ends and limit.margin(ends[name].mean) < 0 for name, limit in limits)
 
     def _nothing_certified(self) -> NothingCertified:

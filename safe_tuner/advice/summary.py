@@ -47,10 +47,11 @@ def summarise(advisor: Advisor, finished: Sequence[Trial]) -> dict[str, Any]:
         return summary
     best, unchecked = recommendation.best_or_none(), advisor.unchecked
     caveats = recommendation.caveats_of_best() or list(map(unchecked.words, unchecked.reasons))
-    certified = advisor.safe_set.certifies(
+    certified = advisor.safe_set.assures(
         Region(advisor.safe_set, context).even_sample(2 * (advisor.models.budget or 2048))
     )
-    centre = best or start
+    robustness = advisor.safe_set.robustness
+    centre = None if robustness and robustness.unmet else best or start
     return summary | {
         "best": best and describe_trial(advisor, best, context),
         "safe_share": float(certified.mean()),

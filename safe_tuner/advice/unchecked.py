@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from safe_tuner.advice.guidance import Guidance
 from safe_tuner.study.evidence import Evidence
 
+NOT_CHECKED = "is not checked"
 WAY_OUT = "No new gains are tried until that is mended, or `amend` drops the limit"
 
 
@@ -20,7 +21,7 @@ class Unchecked:
     holds: bool = False
 
     def words(self, name: str) -> str:
-        return f"the limit on {name} is not checked: {self.reasons[name].rstrip('.')}"
+        return f"the limit on {name} {NOT_CHECKED}: {self.reasons[name].rstrip('.')}"
 
     def way_out(self) -> str:
         causes = "; ".join(map(self.words, self.reasons))

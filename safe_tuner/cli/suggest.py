@@ -94,7 +94,11 @@ def _typed(question: str) -> str:
 
 def _lines(found: Suggestion) -> list[str]:
     folder, after = shlex.quote(str(found.directory)), found.trial.predicted
-    law = [[name, words_] for name, words_ in found.plant.law.items() if name != "first integral"]
+    law = [
+        [name, text.replace("give period", "give --controller-period")]
+        for name, text in found.plant.law.items()
+        if name != "first integral"
+    ]
     rows = [["", "present", "next", ""]]
     for name, value in found.params.items():
         present = found.present[name]
@@ -128,6 +132,7 @@ def _verdict(found: Suggestion) -> list[str]:
         return ["Keep the present gains: within these limits, no others are likely to do better."]
     before, after = (each["error"].mean for each in (found.before, found.trial.predicted))
     change = f"{abs(after / before - 1):.0%} {'less' if after < before else 'more'}"
+    change = "about the same" if change.startswith("0%") else change
     lines = [f"Try next: {describe(found.params)}", f"The error is expected to be {change}."]
     return [*lines[:1], " ".join([lines[1], *found.remarks])]
 

@@ -50,6 +50,23 @@ def span(series: list[Series], layout: Layout, period: float) -> Span:
     return Span(max(begin, first), last if end == np.inf else end, end != np.inf)
 
 
+def check_duration(series: list[Series], layout: Layout, trial: Span) -> None:
+    longest = layout.max_duration
+    if not longest or trial.end - trial.begin <= longest:
+        return
+    held = (s for s, channel in zip(series, layout.signals.values(), strict=False) if channel.hold)
+    steps = [time for one in held for time in _steps(one) if trial.begin < time < trial.end]
+    hint = ""
+    if steps:
+        begin, listed = max(steps[0] - longest / 20, 0), ", ".join(f"{t:g}" for t in steps[:8])
+        window = f"{begin:.6g} {min(begin + longest / 2, trial.end):.6g}"
+        hint = f", such as --window {window}; the set-point steps at {listed} s"
+    raise InputError(
+        f"it lasts {trial.end - trial.begin:g} s, and max_duration is {longest:g} s. Give the "
+        f"window of the trial{hint}"
+    )
+
+
 def covered(
     series: list[Series], layout: Layout, trial: Span, partial: bool
 ) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from safe_tuner.study.errors import InputError
 Source = str | int  # a channel's name, or a column's number
 
 _KEYS = (
-    *("signals", "action", "time", "time_unit", "time_format", "period", "max_gap"),
+    *("signals", "action", "time", "time_unit", "time_format", "period", "max_gap", "max_duration"),
     *("window", "step", "sheet", "encoding", "decimal", "messages"),
 )
 _COMMANDED = re.compile(r"set[ _-]?point|reference|target", re.IGNORECASE)
@@ -46,6 +46,7 @@ class Layout:
     time_format: str | None
     period: float | None
     max_gap: float | None
+    max_duration: float | None
     window: tuple[float, float] | None
     step: Step | None
     sheet: str | None
@@ -81,6 +82,7 @@ class Layout:
             _text(table, "time_format"),
             _seconds(table, "period"),
             _seconds(table, "max_gap"),
+            _seconds(table, "max_duration"),
             checked_window(table.get("window")),
             step,
             _text(table, "sheet"),

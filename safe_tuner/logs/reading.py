@@ -83,6 +83,8 @@ def _on_one_time_base(
                 "that time, give its window"
             )
         warnings.warn(f"{path} is cut off after {last:g} s: {recording.cut_off}", stacklevel=3)
+    if not partial:
+        cutting.check_duration(series, layout, trial)
     begin, end = cutting.covered(series, layout, trial, partial)
     dropouts = [(time - origin, length) for time, length in recording.dropouts]
     kept = cutting.Span(begin, end, True)

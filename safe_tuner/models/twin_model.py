@@ -92,7 +92,9 @@ class TwinProcess(GaussianProcess):
         vague = (0.5 * np.minimum(latent, 0)) ** 2 + (centres <= _WORST_LATENT)
         vague += 0.25 * (deviations**2).sum(axis=1)
         variances = (noise * warp.slope(latent)) ** 2 + vague + (scale * _ROUGHNESS) ** 2
-        offset = float(np.median(residuals)) if len(residuals) else 0.0
+        # Gains that have run though every draw crashes say nothing of its error where none does.
+        sound = residuals[~self.crashes(seen.points)]
+        offset = float(np.median(sound)) if len(sound) else 0.0
         super().__init__(kernel, offset, seen.points, residuals, variances)
         self.y = latent
 

@@ -92,6 +92,13 @@ class SafeSet:
             safe[safe] = self.robustness.allows(points[safe], for_trial)
         return safe
 
+    def assures(self, points: Array) -> Mask:
+        """What a person is shown. On the way to a margin's limit, trials are allowed more."""
+        safe = self.certifies(points)
+        if self.robustness and self.robustness.unmet and safe.any():
+            safe[safe] = self.robustness.spare(points[safe]) >= 0
+        return safe
+
     def _certified_now(self, points: Array, spare: float, for_trial: bool) -> Mask:
         safe = self.stride.allows(points, for_trial) if self.stride else np.ones(len(points), bool)
         reserved = for_trial and "reserve" not in self.definition.waived

@@ -91,6 +91,16 @@ def answers_at_once(setpoint: Array, action: Array) -> bool:
     return bool(np.ptp(near) > 0.3 * np.ptp(np.quantile(action, [0.002, 0.998])) > 0)
 
 
+def saturates_at_once(setpoint: Array, action: Array) -> bool:
+    """Whether it jumps with the largest step and stays at an extreme, having moved before."""
+    row = int(np.abs(np.diff(setpoint)).argmax())
+    after = action[row + 1 :]
+    is_held = max(np.mean(after == action.min()), np.mean(after == action.max())) > 0.5
+    return bool(
+        is_held and changes(action) > changes(setpoint) and answers_at_once(setpoint, action)
+    )
+
+
 def lead(setpoint: Array, action: Array, measurement: Array) -> int:
     """By how many rows the action moves before the measurement, after the largest step."""
     row = int(np.abs(np.diff(setpoint)).argmax())

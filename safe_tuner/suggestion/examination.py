@@ -236,7 +236,7 @@ def _completed(
     table = {**(channels.table or {}), **options, "signals": signals}
     table |= {ACTION: loop.action.source} if loop.action else {}
     assumed = {
-        "time": f"{channels.clock}; {len(time)} rows in {time[-1] - time[0]:.4g} s",
+        "time": f"{channels.clock}; {len(time)} rows in {time[-1] - time[0]:.6g} s",
         "set-point": name_of(loop.setpoint) if loop.setpoint else f"always {constant:g}",
         "measurement": name_of(loop.measurement),
         "action": name_of(loop.action) if loop.action else "not logged",

@@ -18,12 +18,14 @@ from safe_tuner.study.errors import InputError, SafetyWarning
 from safe_tuner.study.trial import Log, Values
 from safe_tuner.tasks.pid_table import pid_of
 from safe_tuner.twins import LearnedTwin
+from safe_tuner.twins.learned.pid.unknown_gains import ReadGains
 
 _SLIGHT = 0.03  # of the action's motion
 _RANGE = 30  # the factor by which a gain may rise or fall in a whole study
+_MOST_DOUBT = 0.1  # of the proportional gain, as it is read
 _WAYS_OUT = (
-    "If you know them, give --gains; if the logger is slower than the controller, give "
-    "--controller-period"
+    "If you know the gains, give --gains, with --preset for a known controller. If the logger is "
+    "slower than the controller, give --controller-period"
 )
 _UNITS = {"kp": "action/error", "ki": "action/error per s", "kd": "action/error times s"}
 
@@ -51,24 +53,16 @@ def controller_of(
     pid = pid_of(table)
     (proportional, integral, derivative), has_times = pid._names, pid._options.has_integral_time
     no_integral = math.inf if has_times else 0.0
+    absent = {integral: no_integral, derivative: 0.0}
     if given:
-        names = {name.lower(): name for name in pid.parameters}
-        spelt = {names.get(name.lower(), name): value for name, value in given.items()}
-        for name, value in spelt.items():
-            what = f"the gain {checks.known(name, pid.parameters, 'gain')}"
-            spelt[name] = checks.number(value, what, finite=not has_times)
-        checks.known(proportional, spelt, "gain, which --gains must give:")
-        gains = {proportional: 0.0, integral: no_integral, derivative: 0.0} | spelt
+        gains = _given(pid, given)
+        if "action" in log:
+            _check_none_is_forgotten(gains, log, table, twin_options, absent)
     else:
-        gains, caveats = _read(log, table, twin_options)
-        absent = {integral: no_integral, derivative: 0.0}
-        if spurious := {n: absent[n] for n in _stand_ins(pid, gains, log, bool(caveats))}:
-            with suppress(InputError):  # It names the very terms that are taken out.
-                gains, caveats = _read(log, table | {"fixed": spurious}, twin_options)
-            gains |= spurious
-        gains = absent | gains
-        for caveat in caveats:
-            warnings.warn(caveat, SafetyWarning, stacklevel=3)
+        gains, caveat = _from_the_action(log, table, twin_options, absent)
+        if caveat:
+            warnings.warn(f"{caveat}. {_WAYS_OUT}", SafetyWarning, stacklevel=3)
+    gains = absent | gains
     if not (gains[proportional] or (gains[integral] and not has_times)):
         raise InputError(f"{proportional} and {integral} are both 0, so nothing controls this loop")
 
@@ -85,19 +79,73 @@ def controller_of(
     return Controller(table | ({"fixed": fixed} if fixed else {}), tuned, ranges, units)
 
 
-def _read(
-    log: Log, table: Mapping[str, Any], twin_options: Mapping[str, Any]
-) -> tuple[Values, list[str]]:
-    """With what must be said of them."""
-    metrics = {"error": IAE("measurement", table["setpoint"])}
-    twin = LearnedTwin(pid_of(table), metrics, **twin_options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            gains = twin.gains(log)
-        except InputError as error:
-            raise InputError(f"the present gains cannot be read: {error}. {_WAYS_OUT}") from None
-    return gains, [f"{str(each.message).partition('. Check')[0]}. {_WAYS_OUT}" for each in caught]
+def _given(pid: PID, given: Mapping[str, float]) -> Values:
+    """Letter case does not matter. No near name is offered: a reset time is no integral gain."""
+    names = {name.lower(): name for name in pid.parameters}
+    gains = {
+        names.get(name.lower(), name): value
+        for name, value in checks.named(given, "the gains").items()
+    }
+    if gains.keys() - set(pid.parameters) or pid._names[0] not in gains:
+        raise InputError(
+            f"this controller's gains are {', '.join(pid.parameters)}, and {', '.join(given)} "
+            "were given. For a controller of another form, give its preset"
+        )
+    is_finite = not pid._options.has_integral_time
+    return {
+        n: checks.number(value, f"the gain {n}", finite=is_finite) for n, value in gains.items()
+    }
+
+
+def _from_the_action(
+    log: Log, table: Mapping[str, Any], twin_options: Mapping[str, Any], absent: Values
+) -> tuple[Values, str]:
+    """With a caveat, unless they are exact."""
+
+    def read(fixed: Values) -> ReadGains:
+        metrics = {"error": IAE("measurement", table["setpoint"])}
+        return LearnedTwin(pid_of({**table, "fixed": fixed}), metrics, **twin_options)._read_gains(
+            log
+        )
+
+    pid = pid_of(table)
+    try:
+        found = read({})
+    except InputError as error:
+        raise InputError(
+            f"the present gains cannot be read: {error}. Check the columns, and leave out any part "
+            f"in manual with --window. {_WAYS_OUT}"
+        ) from None
+    spurious = {n: absent[n] for n in _stand_ins(pid, found.gains, log, bool(found.caveat))}
+    if spurious:
+        with suppress(InputError):  # It names the very terms that are taken out.
+            found = read(spurious)
+    if (doubt := found.doubts.get(pid._names[0], 0.0)) > _MOST_DOUBT:
+        raise InputError(
+            f"the present gains cannot be read: the log leaves {pid._names[0]} open by "
+            f"{doubt:.0%}. {_WAYS_OUT}. Or record a step that does not saturate, at the "
+            "controller's own rate"
+        )
+    return found.gains | spurious, found.caveat.partition(". Check")[0]
+
+
+def _check_none_is_forgotten(
+    given: Values,
+    log: Log,
+    table: Mapping[str, Any],
+    twin_options: Mapping[str, Any],
+    absent: Values,
+) -> None:
+    """Another law could be bent to do without that term, and it would not be the machine's."""
+    shown = absent
+    if absent.keys() - given.keys():
+        with suppress(InputError):
+            shown = _from_the_action(log, table, twin_options, absent)[0]
+    for name in (n for n in absent if n not in given and shown[n] != absent[n]):
+        raise InputError(
+            f"{name} was not given, and the log shows about {shown[name]:g}. Give it too, or "
+            f"{name}={absent[name]:g} if the controller has no such term"
+        )
 
 
 def _stand_ins(pid: PID, gains: Values, log: Log, are_estimates: bool) -> list[str]:

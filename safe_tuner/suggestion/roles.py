@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import combinations
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -48,15 +49,17 @@ def find_loops(
     preferences: list[Callable[[Loop], float]] = [
         _agreement,
         lambda loop: loop.misfit < _LAWFUL,
+        lambda loop: loop.action is not None,
         lambda loop: _causality(signals, loop),
         lambda loop: not _is_a_term(signals, loop, loops),
     ]
     for preference in preferences if loops else ():
         most = max(map(preference, loops))
         loops = [loop for loop in loops if preference(loop) == most]
-    for size in ("misfit", "distance") if loops else ():
-        least = max(min(getattr(loop, size) for loop in loops), _EXACT)
-        loops = [loop for loop in loops if getattr(loop, size) <= _CLEARLY * least]
+    for size in (attrgetter("misfit"), attrgetter("distance")):
+        # A loop that shares no channel with this one is another loop, and no rival reading.
+        rivals = {a: [b for b in loops if set(a[:3]) & set(b[:3]) - {None}] for a in loops}
+        loops = [a for a in loops if size(a) <= _CLEARLY * max(min(map(size, rivals[a])), _EXACT)]
     return _without_copies(signals, loops)
 
 
@@ -96,7 +99,10 @@ def _actions(
             # A speed or a filtered copy follows from the measurement alone.
             is_lawful = is_lawful and law.misfit < law.without_setpoint / 2
         is_lawful = is_lawful and not behaviour.is_the_error(signals[action], goal, reading)
-        if is_lawful or ACTION in given or role_of(action.label) == ACTION:
+        is_lawful = is_lawful and _causality(signals, pair._replace(action=action)) >= 0
+        # One that jumps to its limit and stays there shows no law.
+        saturates = pair.has_steps and behaviour.saturates_at_once(goal, signals[action])
+        if is_lawful or saturates or ACTION in given or role_of(action.label) == ACTION:
             yield pair._replace(action=action, misfit=law.misfit if law and is_lawful else np.inf)
 
 

@@ -16,6 +16,7 @@ from safe_tuner.rules.trust import LEAST_EXPLAINED
 from safe_tuner.storage.study_file import FILE_NAME
 from safe_tuner.storage.text import write_text
 from safe_tuner.study import review
+from safe_tuner.study.checks import describe
 from safe_tuner.study.errors import InputError, StudyStopped
 from safe_tuner.study.trial import Log, Prediction, Trial, Values
 from safe_tuner.suggestion import behaviour, limits, step
@@ -25,12 +26,15 @@ from safe_tuner.suggestion.task_text import task_text
 from safe_tuner.tasks.task import Task
 from safe_tuner.tuning.tuner import Tuner
 from safe_tuner.twins import LearnedTwin
+from safe_tuner.twins.learned.episode import MOST_STORED_ROWS
 from safe_tuner.workbench import opening
 from safe_tuner.workbench.opening import TASK_FILE
 from safe_tuner.workbench.workbench import Workbench
 
 _PEAK = "peak_sensitivity"
-_FIRST_STEP = 2.5  # `benchmark suggest` shows what it buys and risks
+_LONGER = 1.5  # times the first log, that a later one may always last
+_LITTLE_BETTER = 0.95  # of the present error
+_FIRST_STEP = 2.5  # `benchmark suggest` measures its gain and its risk
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,7 @@ def suggest(
         {n: str(limit) for n, limit in (definition.constraints | definition.margins).items()},
         plant,
         found.assumed | _further_assumptions(document, bool(gains), plant, overshoot),
-        _remarks(bench.tuner, controller.gains, trial),
+        _remarks(bench.tuner, controller.gains, trial, recording.test()),
     )
 
 
@@ -154,11 +158,15 @@ class _Recording:
     def check(self, has_gains: bool) -> None:
         time, goal, measurement = self._signals
         action = self.log.get("action")
+        if action is not None and (cause := step.saturating(goal, measurement, action)):
+            raise InputError(f"{self.path}: {cause}")
         is_held = action is not None and not behaviour.fitted_law(goal, measurement, action)
         if action is not None and is_held and (np.ptp(action) or np.ptp(goal)):
             raise InputError(f"{self.path}: {by_hand(time, measurement, action)}")
         if cause := step.shortcoming(*self._signals):
-            raise self._too_little(cause)
+            raise self._too_little(cause, larger=1)
+        if cause := step.lost_by_thinning(*self._signals):
+            raise InputError(f"{self.path}: {cause}")
         if action is None and not has_gains:
             raise InputError(
                 f"{self.path}: no channel behaves as the action of a PID, so the present gains "
@@ -171,6 +179,12 @@ class _Recording:
         _, goal, measurement = self._signals
         largest = max(abs(each.size) for each in step.steps_in(goal, measurement))
         return step.noise_of(measurement) / largest
+
+    @property
+    def longest(self) -> float:
+        """A later log that is much longer would be thinned until it hid the plant's dead time."""
+        time = self.log["time"]
+        return float(f"{max(MOST_STORED_ROWS * time[1], _LONGER * time[-1]):.3g}")
 
     def saturation(self, preset: str | None) -> dict[str, Any]:
         """As keys of `[twin]`. A preset has limits of its own."""
@@ -189,7 +203,14 @@ class _Recording:
         guidance = tuner._current().guidance
         assert guidance and guidance.logs
         if reason := guidance.draws["learned twin"].forecast.declined.get("*"):
-            raise self._too_little(reason.partition(" If its gains or its file")[0].rstrip("."))
+            reason, is_the_law, _ = reason.partition(" If its gains or its file")
+            if is_the_law:
+                raise InputError(
+                    f"{self.path}: with {describe(tuner._definition.starts[0])}, "
+                    f"{reason.partition(' The log does not show why')[0]} Check the gains, the "
+                    "columns and the window"
+                )
+            raise self._too_little(reason.rstrip("."))
         if (share := guidance.logs.explained) <= LEAST_EXPLAINED:
             raise self._too_little(
                 f"the best model reproduces only {max(share, 0):.0%} of the measurement. A "
@@ -209,9 +230,13 @@ class _Recording:
             raise self._too_little(causes or "the model is too vague to certify any other gains")
         return trial
 
-    def _too_little(self, cause: str) -> InputError:
-        test = step.test_to_record(*self._signals)
-        return InputError(f"{self.path} shows too little to suggest gains: {cause}. {test}")
+    def _too_little(self, cause: str, larger: float = 2) -> InputError:
+        return InputError(
+            f"{self.path} shows too little to suggest gains: {cause}. {self.test(larger)}"
+        )
+
+    def test(self, larger: float = 2) -> str:
+        return step.test_to_record(*self._signals, larger=larger)
 
 
 def _document(
@@ -225,7 +250,7 @@ def _document(
     metrics |= {"action_noise": {"use": "noise"}} if recording.shows_noise(twin) else {}
     study = {"minimize": "error", "parameters": controller.ranges, "start": controller.gains}
     tables = {
-        "log": recording.table,
+        "log": recording.table | {"max_duration": recording.longest},
         "controller": controller.table,
         "metrics": metrics,
         "twin": {"use": "learned", **twin},
@@ -275,19 +300,25 @@ def _further_assumptions(
     return found
 
 
-def _remarks(tuner: Tuner, present: Values, trial: Trial) -> list[str]:
-    advisor, found = tuner._current(), []
+def _remarks(tuner: Tuner, present: Values, trial: Trial, test: str) -> list[str]:
+    advisor, before, found = tuner._current(), tuner.predict(present), []
     robustness, aims = advisor.safe_set.robustness, advisor.safe_set.aims
-    if robustness and robustness.unmet:
-        limit, ends = tuner._definition.margins[_PEAK], tuner.predict(present).get(_PEAK)
+    is_little = trial.predicted["error"].mean > _LITTLE_BETTER * before["error"].mean
+    is_unmet = robustness and robustness.unmet
+    if is_unmet and _PEAK not in before:
+        found.append("The present loop is unstable, or nearly so: do not go back to its gains.")
+    elif is_unmet and tuner._definition.margins[_PEAK].margin(before[_PEAK].mean) < 0:
+        found.append(f"The present gains are not robust enough: a lower {_PEAK} goes first.")
+    elif is_unmet and is_little:
         found.append(
-            f"The present gains are not robust enough, so the next ones lower the {_PEAK} first."
-            if not ends or limit.margin(ends.mean) < 0
-            else f"One log does not show that the present gains keep the limit on the {_PEAK}, so "
-            "the next ones are more cautious. Their log will make the model sharper."
+            f"This log does not show that the present gains keep the limit on the {_PEAK}, so the "
+            "next ones are more cautious. Their log will make the model sharper, and so may a "
+            f"better log of the present gains. {test}."
         )
     elif aims and aims.are_far:
         found.append("Less overshoot goes before less error; --overshoot allows more.")
+    elif is_little and trial.params != present:
+        found.append("On this test that is little, so the present gains may do as well.")
     caveats = advisor.recommendation({}).margin_caveats(trial.params, "the next gains")
     return found + [f"Note that {caveat}." for caveat in caveats]
 

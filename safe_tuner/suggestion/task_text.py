@@ -18,6 +18,7 @@ _COMMENTS = {
     "safety.first_step": "the most by which the first new gains differ, as a factor",
     "safety.aims": "trials move towards this, and then keep to it",
     "log": "the channels of your recordings",
+    "log.max_duration": "seconds; of a longer log, give the window",
     "controller": "the law; what the logs show beyond it is allowed for",
     "metrics": "computed from each log",
     "twin": "the model that is learned from the logs",

@@ -4,11 +4,12 @@ import numpy as np
 
 from safe_tuner.identification.series import Array
 from safe_tuner.suggestion import behaviour
-from safe_tuner.suggestion.step import Step, rows_to_settle, steps_in
+from safe_tuner.suggestion.step import LEAST_FREE, Step, free_share, rows_to_settle, steps_in
 from safe_tuner.twins.learned.episode import MOST_STORED_ROWS
 
-_SETTLING_TIMES = 2.5  # that are kept after a step
-_LEAST_FREE = 0.1  # Below that, a step only shows the machine as it is switched off.
+# What is kept after a step: settling times, at least and where there is room; and rows.
+_LEAST_SETTLING, _AMPLE_SETTLING, _FEWEST_ROWS = 2.5, 8, 400
+_TRACKING = 0.3  # of the rows, in which the set-point then moves
 _BEFORE = 0.1  # of the rows after it
 
 
@@ -19,7 +20,7 @@ def chosen_rows(setpoint: Array, measurement: Array, action: Array | None) -> tu
         rows = part
         reasons.append("the rest looks like manual, as the action stands still")
     steps = steps_in(setpoint[rows], measurement[rows])
-    if action is not None and len(steps) > 1 and _free_share(steps[-1], action[rows]) < _LEAST_FREE:
+    if action is not None and len(steps) > 1 and free_share(steps[-1], action[rows]) < LEAST_FREE:
         rows = slice(rows.start, rows.start + steps.pop().begin)
         reasons.append("after the last step the action stays at its limit")
     if rows.stop - rows.start > MOST_STORED_ROWS and steps:
@@ -36,7 +37,9 @@ def _in_automatic(setpoint: Array, measurement: Array, action: Array) -> slice:
     for begin, end in behaviour.long_holds(action) if law else ():
         assert law
         is_inside = action.min() < action[begin] < action.max()
-        if is_inside and behaviour.would_move(law, action, slice(begin, end)):
+        # In manual, many controllers let the set-point follow the measurement.
+        is_tracking = behaviour.changes(setpoint[begin:end]) > _TRACKING * (end - begin)
+        if is_tracking or (is_inside and behaviour.would_move(law, action, slice(begin, end))):
             edges += [int(begin), int(end)]
     edges.append(len(action))
     parts = [slice(*pair) for pair in zip(edges[::2], edges[1::2], strict=True) if np.ptp(pair)]
@@ -49,21 +52,19 @@ def _in_automatic(setpoint: Array, measurement: Array, action: Array) -> slice:
     return max(parts, key=worth, default=slice(0, len(action)))
 
 
-def _free_share(step: Step, action: Array) -> float:
-    own = action[step.begin : step.end]
-    return float(np.mean((own > action.min()) & (own < action.max())))
-
-
 def _around_a_step(steps: list[Step], measurement: Array, action: Array | None) -> slice:
     def worth(step: Step) -> float:
         """Large, seen from before it began until it settled, and not spent in saturation."""
-        free, rows = 1.0 if action is None else _free_share(step, action), step.end - step.begin
+        free, rows = 1.0 if action is None else free_share(step, action), step.end - step.begin
         settles = min(rows / rows_to_settle(step, measurement) / 1.2, 1.0)
         return abs(step.size) * free * settles * (1.0 if step.begin else 0.3)
 
     most = max(map(worth, steps))
     step = next(step for step in steps if worth(step) >= 0.9 * most)
-    after = int(_SETTLING_TIMES * rows_to_settle(step, measurement))
-    after = min(max(after, int(MOST_STORED_ROWS / (1 + _BEFORE)) - 2), step.end - step.begin)
+    settling, room = rows_to_settle(step, measurement), MOST_STORED_ROWS / (1 + _BEFORE) - 2
+    wanted = max(
+        min(max(_AMPLE_SETTLING * settling, _FEWEST_ROWS), room), _LEAST_SETTLING * settling
+    )
+    after = min(int(wanted), step.end - step.begin)
     earlier = max((other.begin for other in steps if other.begin < step.begin), default=0)
     return slice(max(step.begin - int(_BEFORE * after), earlier), step.begin + after)

@@ -39,7 +39,7 @@ def build_measure(
         if "environment" not in task.document:
             raise InputError(
                 f"{task.path.name} has no [environment] and no measure, so it cannot run by "
-                "itself. Drive it with safe-tuner init, ask and tell"
+                "itself. Drive it with safe-tuner init, ask and tell, or run it in a terminal"
             )
         return _rollout(task, safe_params)
 

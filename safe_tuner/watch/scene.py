@@ -107,7 +107,7 @@ def _bands(advisor: Advisor, centre: Array, window: Array, axis: int) -> dict[st
     return {
         "name": advisor.space.names[axis],
         "x": advisor.space.to_user(points)[:, axis],
-        "certified": safe_set.certifies(points),
+        "certified": safe_set.assures(points),
         "bands": bands,
         "yes_or_no": yes_or_no(definition),
         "limits": {name: bounds(limit) for name, limit in definition.constraints.items()},
@@ -126,5 +126,5 @@ def _slice(
         "names": [advisor.space.names[axis] for axis in pair],
         "x": values[0, :, pair[0]],
         "y": values[:, 0, pair[1]],
-        "certified": advisor.safe_set.certifies(points.reshape(size**2, -1)).reshape(size, size),
+        "certified": advisor.safe_set.assures(points.reshape(size**2, -1)).reshape(size, size),
     }

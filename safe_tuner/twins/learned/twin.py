@@ -41,7 +41,7 @@ from safe_tuner.twins.learned.fitting import Fitting
 from safe_tuner.twins.learned.forecast import Forecast, quietly
 from safe_tuner.twins.learned.held_action import HELD, at_its_steps
 from safe_tuner.twins.learned.mix_ups import check_columns
-from safe_tuner.twins.learned.pid.unknown_gains import gains_in
+from safe_tuner.twins.learned.pid.unknown_gains import ReadGains, gains_in
 from safe_tuner.twins.learned.reading import columns_of, read_log
 from safe_tuner.twins.learned.scoring import Batch
 from safe_tuner.twins.learned.selection import Record, usable
@@ -177,11 +177,14 @@ class LearnedTwin:
         Args:
             log: As for `read`. It needs the action, and a step or a disturbance.
         """
-        with quietly():
-            gains, caveat = gains_in(self._declaration, unpack(self.read(log)[1])[0])
+        gains, caveat, _ = self._read_gains(log)
         if caveat:
             warnings.warn(caveat, SafetyWarning, stacklevel=2)
         return gains
+
+    def _read_gains(self, log: Any) -> ReadGains:
+        with quietly():
+            return gains_in(self._declaration, unpack(self.read(log)[1])[0])
 
     def traces(self, stored: StoredLog) -> dict[str, Any]:
         """A stored log's signals and actions by name, for the report.

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,18 @@ _WORTH_NAMING = 0.1
 _FOR_A_DERIVATIVE = 2.5  # times less misfit
 
 
-def gains_in(declaration: Declaration, episode: Episode) -> tuple[dict[str, float], str]:
-    """Those that are not fixed, to three digits, and a caveat unless they are exact."""
+class ReadGains(NamedTuple):
+    """Those that are not fixed, to three digits, and a caveat unless they are exact.
+
+    `doubts` holds the share by which each could be off, if they are not.
+    """
+
+    gains: dict[str, float]
+    caveat: str
+    doubts: dict[str, float]
+
+
+def gains_in(declaration: Declaration, episode: Episode) -> ReadGains:
     pid = declaration.controller
     if type(pid) is not PID or not set(pid.parameters) <= set(pid._names):
         raise InputError("gains can be read from a log only for one PID, with no further gains")
@@ -49,7 +60,9 @@ def gains_in(declaration: Declaration, episode: Episode) -> tuple[dict[str, floa
     if found.misfit > 2 * EXACT:
         gains = _as_a_study_finds(declaration, episode, inputs, gains)
     rounded = {name: float(f"{gains[name]:.3g}") + 0.0 for name in pid.parameters}
-    return rounded, _caveat(pid, found, may_be_slow=not declaration.period)
+    caveat = _caveat(pid, found, may_be_slow=not declaration.period)
+    doubts = dict(zip(pid._names, found.doubts.tolist(), strict=True))
+    return ReadGains(rounded, caveat, doubts if caveat else {})
 
 
 def _as_a_study_finds(
@@ -104,7 +117,7 @@ def _caveat(pid: PID, found: learning.Typed, may_be_slow: bool) -> str:
     return (
         f"the gains that were read from the log are estimates: the nearest PID misses "
         f"{found.misfit:.1%} of the action"
-        + f", and at least {' and '.join(rough)} may be off by more than a tenth" * bool(rough)
+        + f", and at least {', '.join(rough)} may be off by more than a tenth" * bool(rough)
         + ". Check them on the machine"
         + ", and give period if the logger is slower than the controller" * may_be_slow
     )
