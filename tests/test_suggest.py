@@ -262,7 +262,7 @@ def test_a_long_noisy_log_is_cut_to_its_step_and_a_later_one_needs_its_window():
         suggest(file_of(later), window=(0, 7000))
 
 
-@pytest.mark.parametrize("goal", [70.0, 90.0])
+@pytest.mark.parametrize("goal", [75.0, 90.0])
 def test_a_step_that_saturates_throughout_gets_a_smaller_one(goal):
     log = record({"kp": 1.0, "ki": 0.012}, [40.0] * 60 + [goal] * 640, limits=(0, 30))
     with pytest.raises(InputError, match="actuator saturates.*a step of about [45]"):

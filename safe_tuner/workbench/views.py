@@ -22,7 +22,7 @@ from safe_tuner.watch import scene, twin_scene
 
 View = dict[str, Any]
 
-_MOST_POINTS = 600  # of a curve
+_MOST_POINTS = 300  # of a curve
 _MOST_TRACED = 12  # the latest trials, besides the first
 _SLIDER_REACH = 4.0  # the factor beyond the gains that have run
 

@@ -10,7 +10,7 @@ export const plain = (text) =>
   String(text).slice(0, 60).replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
 export const axis = (title, more = {}) => ({
-  title: { text: plain(title), standoff: 6 }, automargin: true, zeroline: false, gridcolor: "#edf0f3", ...more,
+  title: { text: plain(title), standoff: 6 }, zeroline: false, gridcolor: "#edf0f3", ...more,
 });
 
 export function line(x, y, name, colour, { yaxis = "y", showlegend = true, ...style } = {}) {
@@ -31,7 +31,7 @@ export const overTheAction = (signal, time = "time (s)") => ({
 
 export function draw(place, traces, layout) {
   const whole = {
-    margin: { l: 50, r: 10, t: layout.title ? 56 : 28, b: 38 },
+    margin: { l: 66, r: 10, t: layout.title ? 56 : 28, b: 42, autoexpand: !layout.title },
     font: { family: "system-ui, sans-serif", size: 12, color: "#1d2733" },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemwidth: 30, font: { size: 11 } },
     hovermode: "x",
