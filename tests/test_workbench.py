@@ -42,6 +42,8 @@ def test_the_predicted_step_is_the_true_one(tmp_path, limits):
         true = np.interp(step["time"], truth["t"], truth[name])
         assert np.abs(step[part]["mean"] - true).max() < 0.04 * np.ptp(true)
     assert step["setpoint"][0] == 40 and step["setpoint"][-1] == 50
+    moving = truth["t"][np.abs(truth["y"] - 50) > 0.3]
+    assert moving[-1] < step["settled"] < 2 * moving[-1]
 
 
 def test_the_predicted_load_step_is_that_of_python_control(bench):
@@ -171,6 +173,19 @@ def test_a_small_error_beside_a_moving_set_point_gets_its_own_panel():
         tuner.add({"k": k}, measure({"k": k}))
     error = comparison(tuner._current(), tuner._record, *tuner.trials, {})["panels"][1]
     assert [np.abs(curve).max() for curve in error["curves"]] == pytest.approx([1, 1 / 8], rel=0.01)
+
+
+def test_the_report_shows_each_trials_own_set_point_and_which_way_a_negative_return_moved(tmp_path):
+    time = np.arange(50.0)
+    tuner = Tuner(
+        {"k": (1, 9)}, {"k": 1}, maximize="reward", noise={"reward": 0}, directory=tmp_path
+    )
+    for k, reward in ((1, -4), (2, -3)):
+        traces = {"time": time, "setpoint": 0 * time + k, "output": k * (1 - np.exp(-time / 9))}
+        tuner.add({"k": k}, Measurement({"reward": reward}, traces=traces))
+    panel = comparison(tuner._current(), tuner._record, *tuner.trials, {})["panels"][0]
+    assert set(panel["start's setpoint"]) == {1} and set(panel["setpoint"]) == {2}
+    assert "<td>+25 %</td>" in Workbench(tmp_path).report().read_text()
 
 
 @pytest.mark.filterwarnings("ignore::safe_tuner.SafetyWarning")

@@ -52,6 +52,8 @@ def comparison(
         panels.append(panel | {"label": labels.get(name, name), "limits": lines})
         if goals[0] is None or goals[1] is None:
             continue
+        if not np.array_equal(goals[0], goals[1]):
+            panels[-1]["start's setpoint"] = goals[0]
         # Beside a set-point that moves much, even a far smaller error looks the same.
         errors = [first[name] - goals[0], last[name] - goals[1]]
         if np.ptp(np.concatenate(errors)) < 0.5 * np.ptp(goals[1]):

@@ -119,6 +119,9 @@ def _compared(axes: Axes, panel: Scene, span: Any, kinds: Sequence[str]) -> None
     if panel["setpoint"] is not None:
         axes.plot(time, panel["setpoint"], ":", color="0.3", linewidth=1.1, label="set-point")
         seen.append(panel["setpoint"][inside])
+    if (goal := panel.get("start's setpoint")) is not None:
+        style = {"color": STYLES["start"]["color"], "linewidth": 1.1}
+        axes.plot(panel["times"][0], goal, ":", label="the start's set-point", **style)
     drawn = np.concatenate(seen)
     # A limit that is far away would flatten the curves, so it is named instead.
     near, beyond = shown_range(drawn, np.isfinite(drawn), padding=1.0), []

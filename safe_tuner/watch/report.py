@@ -92,10 +92,11 @@ def _figure(value: float, digits: int = 5) -> str:
 
 
 def _change(before: float | None, after: float | None) -> str:
+    """The sign says which way it moved, also for a negative value."""
     if not before or after is None or before * after <= 0 or before == after:
         return ""
-    factor = after / before
-    return f"{factor - 1:+.0%}".replace("%", " %") if factor < 2 else f"{factor:.3g} times"
+    factor, share = after / before, (after - before) / abs(before)
+    return f"{share:+.0%}".replace("%", " %") if factor < 2 else f"{factor:.3g} times"
 
 
 def _margins(advisor: Advisor, summary: dict[str, Any]) -> dict[str, list[Any]]:

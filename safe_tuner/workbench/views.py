@@ -19,6 +19,7 @@ from safe_tuner.study.trial import Prediction, Trial, Values
 from safe_tuner.study.variables import AtLeast, AtMost, Domain
 from safe_tuner.tuning import notices
 from safe_tuner.watch import scene, twin_scene
+from safe_tuner.watch.zoom import transient_end
 
 View = dict[str, Any]
 
@@ -86,13 +87,10 @@ def preview(advisor: Advisor, params: Values) -> View:
         time, curves = forecast.response(params)
         shown = {"signal": machine.signals[0], "action": "action"}
         goal = twin_scene.setpoint_of(advisor, machine.signals[0], curves)
-        found["setpoint_step"] = _bands(time, curves, shown) | {
-            "name": machine.signals[0],
-            "setpoint": None if goal is None else _plain(goal[_rows(time)]),
-        }
+        found["setpoint_step"] = _response(time, curves, shown, goal) | {"name": shown["signal"]}
         if forecast.has_load_response:
             size, time, curves = forecast.load_response(params)
-            found["load_step"] = _bands(time, curves, shown) | {"size": size}
+            found["load_step"] = _response(time, curves, shown) | {"size": size}
     return found
 
 
@@ -194,7 +192,7 @@ def _law(advisor: Advisor) -> str:
     )
     found = twin_scene.forecast_now(advisor).fitting.findings
     beyond = [words for name, words in found.items() if name != "first integral"]
-    shown = f" The logs also show: {'; '.join(beyond)}." if beyond else ""
+    shown = f" From the logs: {'; '.join(beyond)}." if beyond else ""
     return f"The controller is a {terms} in {twin['form']} form.{shown}"
 
 
@@ -202,19 +200,25 @@ def _predictions(predicted: Mapping[str, Prediction]) -> View:
     return {name: ends._asdict() for name, ends in predicted.items()}
 
 
-def _bands(time: Any, curves: Mapping[str, Any], shown: Mapping[str, str]) -> View:
-    rows = _rows(time)
+def _response(
+    time: Any, curves: Mapping[str, Any], shown: Mapping[str, str], goal: Any = None
+) -> View:
+    """Most points go to the transient, which may be a small part of a long log."""
+    settled = transient_end([(time, twin_scene.band(curves[shown["signal"]])[0])])
+    indices, last = np.arange(len(time)), np.searchsorted(time, settled)
+    rows = np.union1d(indices[:last][_rows(time[:last], 0.8)], indices[_rows(time, 0.2)])
     bands = {
         key: dict(zip(("mean", "low", "high"), map(_plain, band), strict=True))
         for key, name in shown.items()
         if name in curves
         for band in [twin_scene.band(curves[name][:, rows])]
     }
-    return {"time": _plain(time[rows]), **bands}
+    setpoint = None if goal is None else _plain(goal[rows])
+    return {"time": _plain(time[rows]), "settled": settled, "setpoint": setpoint, **bands}
 
 
-def _rows(time: Any) -> slice:
-    return slice(None, None, -(-len(time) // _MOST_POINTS))
+def _rows(time: Any, share: float = 1.0) -> slice:
+    return slice(None, None, math.ceil(len(time) / (share * _MOST_POINTS)))
 
 
 def _plain(values: Any) -> list[float | None]:

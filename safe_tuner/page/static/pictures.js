@@ -39,19 +39,18 @@ export function plotSafeSet(study, safeSet) {
   const slices = safeSet?.slices ?? [];
   const places = slices.map(({ names }) => element("div", { className: "plot", role: "img", ariaLabel: `The certified values of ${names.join(" and ")}` }));
   fill(whole, ...places);
-  return Promise.all(slices.map((slice, index) => plotSlice(places[index], study, slice, safeSet.logarithmic, !index)));
+  return Promise.all(slices.map((slice, index) => plotSlice(places[index], study, slice, safeSet.logarithmic)));
 }
 
-// 1, 2 and 5 times the powers of ten, around these values.
+// Three ticks with two digits each. Plotly's own name only a digit on a short logarithmic axis.
 function roundNumbers(values) {
-  const [first, last] = [values[0], values.at(-1)].map((value) => Math.floor(Math.log10(value)));
-  const powers = Array.from({ length: last - first + 1 }, (_, index) => 10 ** (first + index));
-  return powers.flatMap((power) => (powers.length > 3 ? [1] : [1, 2, 5]).map((digit) => digit * power));
+  const [low, high] = [values[0], values.at(-1)];
+  return [0.15, 0.5, 0.85].map((share) => Number((low * (high / low) ** share).toPrecision(2)));
 }
 
-function plotSlice(place, study, { names: [across, up], x, y, certified }, logarithmic, showlegend) {
+function plotSlice(place, study, { names: [across, up], x, y, certified }, logarithmic) {
   const marks = (name, sets, marker) => ({
-    name, showlegend, marker, mode: "markers",
+    name, marker, mode: "markers",
     x: sets.map((params) => params[across]), y: sets.map((params) => (up ? params[up] : 0)),
   });
   const withStatus = (test) => study.trials.filter((trial) => test(trial.status)).map((trial) => trial.params);
@@ -68,5 +67,5 @@ function plotSlice(place, study, { names: [across, up], x, y, certified }, logar
     marks("next", study.next ? [study.next.params] : [], { color: COLOURS.next, symbol: "cross", size: 11 }),
   ];
   const scaled = (name, values) => axis(name, logarithmic.includes(name) && values[0] > 0 ? { type: "log", tickvals: roundNumbers(values) } : {});
-  return draw(place, traces, { xaxis: scaled(across, x), yaxis: up ? scaled(up, y) : { visible: false }, hovermode: "closest" });
+  return draw(place, traces, { xaxis: scaled(across, x), yaxis: up ? scaled(up, y) : { visible: false }, hovermode: "closest", showlegend: false });
 }

@@ -130,6 +130,7 @@ function plotResponse(place, response, start, title, signal) {
   const { time } = response;
   const traces = response.setpoint ? [line(time, response.setpoint, "set-point", COLOURS.setpoint, { dash: "dot", width: 1, showlegend: false })] : [];
   const layout = { ...overTheAction(signal), title };
+  layout.xaxis.range = [time[0], Math.max(response.settled, start?.settled ?? 0)];
   for (const [part, yaxis, key] of [["signal", "y", "yaxis"], ["action", "y2", "yaxis2"]]) {
     if (!response[part]) continue;
     const look = { yaxis, showlegend: part === "signal" };

@@ -60,8 +60,8 @@ def findings(declared: PID, found: PID, only: Sequence[str] | None = None) -> di
 
 def open_anti_windup(kinds: Sequence[str]) -> str:
     return (
-        f"not known yet: it may be {', '.join(kinds[:-1])} or {kinds[-1]}, and a trial that "
-        "saturates must be safe under each"
+        f"the anti-windup is not known yet: it may be {', '.join(kinds[:-1])} or {kinds[-1]}, and "
+        "a trial that saturates must be safe under each"
     )
 
 
