@@ -49,6 +49,7 @@ validation:
 
 exclude_docs: |
   /pictures/make.py
+  /slider.py
   /theme/hooks.py
   __pycache__/
 

@@ -193,3 +193,10 @@ def test_what_the_user_names_is_checked(given, cause):
 def test_a_file_that_is_no_log_is_named_as_such(content, cause):
     with pytest.raises(InputError, match=cause):
         examine(io.BytesIO(content))
+
+
+def test_a_bump_test_whose_measurement_ends_near_its_action_is_no_closed_loop():
+    action = np.repeat([30.0, 70.0], [50, 250])
+    reading = 40 + lfilter([0.02], [1, -0.97], action - 30)
+    found = examine(as_csv({"t": np.arange(300) / 2, "MV": action, "PV": reading}))
+    assert "as in manual" in found.question and "Record this test" in found.question

@@ -199,7 +199,7 @@ def with_a_bump():
 
 TOO_LITTLE = {
     "never moves": lambda: record(goals=[40.0] * 700),
-    "too small beside the noise": lambda: record(goals=[40.0] * 60 + [40.4] * 640, noise=0.1),
+    "too small beside its noise": lambda: record(goals=[40.0] * 60 + [40.4] * 640, noise=0.1),
     "rows follow the step": lambda: record(goals=[40.0] * 100 + [50.0] * 12),
     "of the way": lambda: record(goals=[40.0] * 60 + [50.0] * 28),
     "as in manual": with_a_bump,
@@ -293,3 +293,64 @@ def test_an_unstable_start_is_named_and_its_next_gains_are_predicted():
 def test_gains_that_cannot_be_right_are_not_blamed_on_the_log(gains, cause):
     with pytest.raises(InputError, match=cause):
         suggest(file_of(record()), gains=gains)
+
+
+def servo_log(every, seed):
+    """A PD position loop at 500 Hz: kp = 0.25, kd = 0.008, and no integral."""
+    rng, rows, waiting = np.random.default_rng(seed), [], [0.0] * 3
+    angle = speed = rate = before = 0.0
+    for step in range(1000):
+        goal, reading = 30.0 * (step >= 100), angle + 0.02 * rng.standard_normal()
+        rate, before = (0.008 * rate + before - reading) / 0.01, reading
+        waiting.append(0.25 * (goal - reading) + 0.008 * rate)
+        rows.append((0.002 * step, goal, reading, waiting[-1]))
+        speed += (60 * waiting.pop(0) - speed) * 0.002 / 0.12
+        angle += 0.002 * speed
+    return dict(zip("tryu", np.array(rows)[::every].T, strict=True))
+
+
+def test_a_slow_logger_gives_about_the_true_gains_or_none():
+    warnings.simplefilter("ignore", SafetyWarning)
+    refusals = []
+    for seed in range(5):
+        try:
+            assert suggest(file_of(servo_log(10, seed))).present["kp"] == pytest.approx(0.25, 0.2)
+        except InputError as error:
+            refusals.append(str(error))
+    assert refusals and all("two laws fit the action" in words for words in refusals)
+
+
+def test_a_clock_that_may_count_milliseconds_is_not_passed_over():
+    log = servo_log(1, 0)
+    millis = (1000 * log["t"]).round()
+    with pytest.raises(InputError, match="from 5000 in steps of 2.*--time-unit"):
+        suggest(file_of(log | {"t": millis + 5000}))
+    found = suggest(file_of(log | {"t": millis + 5000}), time_unit="ms")
+    assert found.present["kd"] == 0.008 and not any("--time-unit" in r for r in found.remarks)
+    assert "Check that the log lasts 1998 s" in suggest(file_of(log | {"t": millis})).remarks[-1]
+    with pytest.raises(InputError, match="kd was given as 0.008, and the log shows 8.*--time-unit"):
+        suggest(file_of(log | {"t": millis}), gains={"kp": 0.25, "kd": 0.008})
+
+
+def test_a_measurement_that_the_controller_cannot_have_read_is_named():
+    log = record()
+    with pytest.raises(InputError, match="is -9999 at 150 s"):
+        suggest(file_of(log | {"y": np.where(log["t"] == 150, -9999, log["y"])}))
+    warnings.simplefilter("ignore", SafetyWarning)
+    without = {name: values[log["t"] != 150] for name, values in log.items()}
+    assert suggest(file_of(without)).present == pytest.approx(START, rel=0.02)
+    with pytest.raises(InputError, match="in the same unit"):
+        suggest(file_of(log | {"y": log["y"] + 273.15}), setpoint="SP", measurement="PV")
+
+
+def test_it_says_if_the_log_ends_early_and_which_gains_it_leaves_alone():
+    found = suggest(file_of(record(goals=[40.0] * 60 + [50.0] * 110)))
+    assert "before the loop has settled" in found.remarks[-1]
+    assert found.assumed["not tuned"] == "kd=0"
+    assert suggest(file_of(record())).remarks == []
+
+
+def test_a_reader_names_the_flag_since_there_is_no_task_file_yet():
+    rows = "".join(f"{row};40,000;39,979\n" for row in range(30))
+    with pytest.raises(InputError, match="give the decimal mark with --decimal$"):
+        suggest(io.BytesIO(f"t;SP;PV\n{rows}".encode()))

@@ -327,6 +327,15 @@ def test_the_best_says_why_it_passes_over_a_clearly_better_trial():
         assert tuner.best().params == START
 
 
+def test_the_best_says_so_if_a_better_trial_keeps_a_limit_too_narrowly():
+    narrow = twin().read(oven(BOLD))[0]["overshoot"] + 1e-4
+    tuner = study(limits={"overshoot": AtMost(narrow), "phase_margin": AtLeast(10)})
+    for gains in (START, BOLD):
+        assert tuner.add(gains, log=oven(gains)).status == "safe"
+    with pytest.warns(SafetyWarning, match="trial 2 did better than the best, but .* limit"):
+        assert tuner.best().params == START
+
+
 def test_a_wrongly_assumed_period_is_named_in_any_order_of_the_gains():
     log, typed = oven(START), {"kd": 1.0, "kp": 0.5, "ki": 0.05}
     errors, rates = log["r"] - log["y"], np.diff(log["y"], prepend=log["y"][0])

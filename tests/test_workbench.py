@@ -9,7 +9,7 @@ import one_log
 import pytest
 from one_log import DT, START, file_of, record
 
-from safe_tuner import AtMost, InputError, Measurement, Tuner
+from safe_tuner import AtMost, InputError, Measurement, Range, Tuner
 from safe_tuner.suggestion import suggest
 from safe_tuner.watch.comparison import comparison
 from safe_tuner.watch.zoom import differing_span
@@ -198,3 +198,10 @@ def test_a_study_goes_on_once_the_log_that_held_it_is_withdrawn(tmp_path):
     assert sum("withdraw" in words for words in bench.overview()["caveats"]) == 1
     bench.tuner.withdraw(added)
     assert bench.ask().params["kp"] > START["kp"]
+
+
+def test_a_slider_reaches_the_last_step_of_its_range(tmp_path):
+    tuner = Tuner({"k": Range(0, 1, step=0.1)}, {"k": 0.1}, minimize="cost", directory=tmp_path)
+    tuner.add({"k": 0.1}, {"cost": 1})
+    bench = Workbench(tmp_path)
+    assert [bench.preview({"k": k})["params"]["k"] for k in (0.26, 0.98, 5)] == [0.3, 1, 1]

@@ -16,6 +16,8 @@ from safe_tuner.study.errors import InputError, NothingCertified, StudyStopped
 from safe_tuner.study.outcome import broken_limits
 from safe_tuner.study.trial import Best, Prediction, Trial, Values
 
+_TOO_NEAR = "its gains miss an aim, or keep a limit by less than the noise of a reading"
+
 
 class Recommendation:
     """For one context. Whoever hands its gains on must hand on their `caveats` too.
@@ -90,7 +92,7 @@ class Recommendation:
             news = "; ".join(broken_limits(self._definition, trial)) or f"it is {trial.status}"
             found.append(f"{what} went wrong in trial {trial.number}: {news}")
         elif not self._safe_set.contains(params, self._context):
-            found.append(f"{what} kept every limit, but by too little to be certified")
+            found.append(f"{what} kept the limits by too little to be certified")
         visits = [trial for trial in self._evidence.visits(params) if not trial.failed]
         if number := next((t.number for t in visits if t.number in self._unconfirmed), None):
             found.append(
@@ -134,7 +136,7 @@ class Recommendation:
         return found
 
     def passed_over(self) -> list[str]:
-        """Which margin keeps a clearly better trial from being the best."""
+        """What keeps a clearly better trial from being the best, where margins have limits."""
         best = self.best_or_none()
         if not (best and self._definition.margins) or self._unchecked.reasons:
             return []
@@ -147,6 +149,8 @@ class Recommendation:
         if merit(first) - merit(best) <= CLEARLY_BETTER * abs(merit(best)):
             return []
         reasons = self.margin_caveats(first.params, "its gains")
+        if not reasons and first not in self._eligible:
+            reasons = self.caveats(first.params, "its gains") or [_TOO_NEAR]
         return [f"trial {first.number} did better than the best, but {each}" for each in reasons]
 
     @cached_property

@@ -80,6 +80,9 @@ def _answer(found: Examination, so_far: Mapping[str, Any]) -> dict[str, Any]:
     if "--period" in found.question and "period" not in so_far:
         typed = _typed("The log has no times. How many seconds lie between two rows? ")
         return words.values([f"period={typed}"], ["period"]) if typed else {}
+    if "--time-unit" in found.question and "time_unit" not in so_far:
+        typed = _typed("Does the time count in s, ms or us? ")
+        return {"time_unit": typed} if typed else {}
     return {}
 
 
@@ -110,7 +113,8 @@ def _lines(found: Suggestion) -> list[str]:
     is_new = found.params != found.present
     return [
         "Assumed:",
-        *words.aligned([*map(list, found.assumed.items()), *law]),
+        *words.aligned(list(map(list, found.assumed.items()))),
+        *(f"  {name}: {text}" for name, text in law),
         "",
         found.plant.in_words(),
         "",
@@ -129,7 +133,8 @@ def _lines(found: Suggestion) -> list[str]:
 
 def _verdict(found: Suggestion) -> list[str]:
     if found.params == found.present:
-        return ["Keep the present gains: within these limits, no others are likely to do better."]
+        keep = "Keep the present gains: within these limits, no others are likely to do better."
+        return [" ".join([keep, *found.remarks])]
     before, after = (each["error"].mean for each in (found.before, found.trial.predicted))
     change = f"{abs(after / before - 1):.0%} {'less' if after < before else 'more'}"
     change = "about the same" if change.startswith("0%") else change

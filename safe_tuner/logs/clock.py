@@ -29,7 +29,7 @@ _NO_UNIT_OF_OURS = re.compile(
 )
 _DAY = 86400.0
 # Seconds since 1970, for the years 2001 to 2096.
-_EPOCH = (1e9, 4e9)
+EPOCH = (1e9, 4e9)
 _DAY_NUMBERS = ((36_000, 73_000), (730_000, 767_000))  # The same years in Excel and in MATLAB.
 _CLOCK = (
     r"(?:(?P<h>\d{1,9}):)??(?P<m>\d{1,9}):(?P<s>\d\d(?:[.,]\d+)?)(?::(?P<ms>\d{3}))?"
@@ -81,9 +81,9 @@ def _unit_by_size(times: Array, label: str) -> str:
     if size <= 24 and re.search("of.?day", label, re.IGNORECASE):
         raise InputError(f"{label!r} could count hours, or parts of a day; set time_unit")
     for unit in ("ns", "us", "ms"):
-        if _EPOCH[0] < size * UNITS[unit] < _EPOCH[1]:
+        if EPOCH[0] < size * UNITS[unit] < EPOCH[1]:
             return unit
-    if size > _EPOCH[1]:
+    if size > EPOCH[1]:
         raise InputError(f"{label!r} reaches {size:g}, which is no time in seconds; set time_unit")
     return "s"
 

@@ -137,9 +137,8 @@ def nearest_allowed(domain: Domain, value: float) -> float:
     value = min(max(value, domain.low), domain.high)
     if not domain.step:
         return value
-    steps = min(
-        round((value - domain.low) / domain.step), (domain.high - domain.low) // domain.step
-    )
+    most = int((domain.high - domain.low) / domain.step + 1e-6)
+    steps = min(round((value - domain.low) / domain.step), most)
     return float(f"{domain.low + steps * domain.step:.12g}")
 
 

@@ -84,6 +84,19 @@ def fitted_law(setpoint: Array, measurement: Array, action: Array) -> Law | None
     return Law(misfit, blind, weights @ terms)
 
 
+def plain_gain(setpoint: Array, measurement: Array, action: Array) -> tuple[float, float]:
+    """The kp of a textbook PID that is fitted to the action, and the share of it that it misses."""
+    free, error = _free_rows(setpoint, action), setpoint - measurement
+    if free.sum() < _FEWEST_FREE_ROWS:
+        return np.nan, np.inf
+    # The second derivative allows for a filter, and for a logger that is slower than the law.
+    rate = np.gradient(measurement)
+    terms = [error, error.cumsum() - error / 2, rate, np.gradient(rate), np.ones(len(error))]
+    table = np.column_stack(terms)[free]
+    weights = np.linalg.lstsq(table, action[free], rcond=None)[0]
+    return float(weights[0]), float(rms(action[free] - table @ weights) / action[free].std())
+
+
 def answers_at_once(setpoint: Array, action: Array) -> bool:
     """Whether it jumps with the set-point's largest step, as nothing behind a plant can."""
     row = int(np.abs(np.diff(setpoint)).argmax())

@@ -1,7 +1,7 @@
 """A file's channels of numbers, on one even clock."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ MOST_CHANNELS = 40  # that are looked at. Of more, only those that a heading or 
 _FEWEST_ROWS = 20
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _UNITS |= {"min": "minutes", "h": "hours", "days": "days"}
+_TAKEN = "taken to be in seconds (--time-unit gives another unit)"
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Channels:
         clock: Where the time comes from, in words.
         clocks: The channels that could be the time.
         faults: What is wrong with those that cannot be read.
+        ticks: The first time and the usual step, if they are whole numbers of no stated unit.
     """
 
     time: Array
@@ -38,6 +40,7 @@ class Channels:
     clock: str
     clocks: list[Listed]
     faults: Mapping[Listed, InputError] = field(default_factory=dict)
+    ticks: tuple[float, float] | None = None
 
 
 def name_of(channel: Listed) -> str:
@@ -78,7 +81,8 @@ def read_channels(
         times = clock.from_numbers(own, clocks[0].label, unit)
         timed = {c: Series(times, each.values) for c, each in others.items() if c in series}
         words = f"{name_of(clocks[0])}, {_unit_words(own, times, clocks[0].label, unit)}"
-        return _evenly(timed, {"time": clocks[0].source}, words, counting + moments, faults)
+        found = _evenly(timed, {"time": clocks[0].source}, words, counting + moments, faults)
+        return replace(found, ticks=_ticks(own) if words.endswith(_TAKEN) else None)
     if clocks and all(each.kind != "numbers" for each in clocks):
         # A date and a time of day may stand in two columns.
         parts = moments if len(moments) == 2 and clocks[0] in moments else clocks[:1]
@@ -132,7 +136,15 @@ def _unit_words(own: Array, seconds: Array, label: str, unit: str | None) -> str
     found = min(clock.UNITS, key=lambda name: abs(np.log(clock.UNITS[name] / factor)))
     if unit or found != "s" or clock.unit_in(label):
         return f"in {_UNITS[found]}"
-    return "taken to be in seconds (--time-unit gives another unit)"
+    return _TAKEN
+
+
+def _ticks(times: Array) -> tuple[float, float] | None:
+    """A count of milliseconds looks like this. Seconds since 1970 are known by their size."""
+    known = np.unique(times[np.isfinite(times)])
+    if (known % 1).any() or len(known) < 2 or known[0] > clock.EPOCH[0]:
+        return None
+    return float(known[0]), float(np.median(np.diff(known)))
 
 
 def _evenly(

@@ -1,5 +1,6 @@
 """What a log holds, and what its channels seem to be."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -41,6 +42,7 @@ class Examination:
         window: From and to, in seconds: the part to learn from. None for all of it.
         table: The `[log]` table that reads such files.
         assumed: All of this in words: a heading -> what was found.
+        remarks: The assumptions that you must not miss.
     """
 
     time: Array
@@ -52,6 +54,7 @@ class Examination:
     window: tuple[float, float] | None = None
     table: dict[str, Any] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
 
 
 def examine(
@@ -96,7 +99,13 @@ def examine(
         try:
             return _examined(path, options, time, named, constant, period, window)
         except InputError as error:
-            raise InputError(formats.naming(path, error)) from None
+            raise InputError(_with_flags(formats.naming(path, error))) from None
+
+
+def _with_flags(message: str) -> str:
+    """The readers name the keys of a task file, and there is none yet."""
+    keys = r"(?<=set )time_unit|\b(?:decimal|period) in \[log\]"
+    return re.sub(keys, lambda key: "--" + key[0].split()[0].replace("_", "-"), message)
 
 
 def _examined(
@@ -169,6 +178,11 @@ def _question(
         asked.append(
             f"No channel is clearly the time: name it with --time{among}, or give the seconds "
             "between rows with --period"
+        )
+    elif channels.ticks and channels.ticks[0] > channels.ticks[1] > 1:
+        asked.append(
+            "The time counts from {:.0f} in steps of {:g}, which may be milliseconds as well as "
+            "seconds: give its unit with --time-unit".format(*channels.ticks)
         )
     for role, index in ((role, ROLES.index(role)) for role in ROLES if role in found.choices):
         channels_ = list(
@@ -243,7 +257,11 @@ def _completed(
     }
     if window:
         assumed["window"] = f"{window[0]:.6g} s to {window[1]:.6g} s" + f": {why}" * bool(why)
-    return replace(found, window=window, table=table, assumed=assumed)
+    remarks = [
+        f"Check that the log lasts {time[-1]:g} s: if its time counts in another unit, these gains "
+        "are far off, and you must give --time-unit."
+    ] * bool(channels.ticks)
+    return replace(found, window=window, table=table, assumed=assumed, remarks=remarks)
 
 
 def _either(channels: list[Listed], word: str = "or") -> str:

@@ -16,6 +16,7 @@ from safe_tuner.rollout import IAE
 from safe_tuner.study import checks
 from safe_tuner.study.errors import InputError, SafetyWarning
 from safe_tuner.study.trial import Log, Values
+from safe_tuner.suggestion import behaviour
 from safe_tuner.tasks.pid_table import pid_of
 from safe_tuner.twins import LearnedTwin
 from safe_tuner.twins.learned.pid.unknown_gains import ReadGains
@@ -23,6 +24,8 @@ from safe_tuner.twins.learned.pid.unknown_gains import ReadGains
 _SLIGHT = 0.03  # of the action's motion
 _RANGE = 30  # the factor by which a gain may rise or fall in a whole study
 _MOST_DOUBT = 0.1  # of the proportional gain, as it is read
+_NEARLY_EXACT = 0.02  # of the action's spread
+_CLEARLY_OTHER = 1.4  # the factor between two readings of a gain
 _WAYS_OUT = (
     "If you know the gains, give --gains, with --preset for a known controller. If the logger is "
     "slower than the controller, give --controller-period"
@@ -57,7 +60,7 @@ def controller_of(
     if given:
         gains = _given(pid, given)
         if "action" in log:
-            _check_none_is_forgotten(gains, log, table, twin_options, absent)
+            _check_against_the_action(gains, log, table, twin_options, absent)
     else:
         gains, caveat = _from_the_action(log, table, twin_options, absent)
         if caveat:
@@ -120,39 +123,77 @@ def _from_the_action(
     if spurious:
         with suppress(InputError):  # It names the very terms that are taken out.
             found = read(spurious)
-    if (doubt := found.doubts.get(pid._names[0], 0.0)) > _MOST_DOUBT:
+    if found.caveat and (doubt := _doubt(pid, found._replace(gains=found.gains | spurious), log)):
         raise InputError(
-            f"the present gains cannot be read: the log leaves {pid._names[0]} open by "
-            f"{doubt:.0%}. {_WAYS_OUT}. Or record a step that does not saturate, at the "
-            "controller's own rate"
+            f"the present gains cannot be read: {doubt}. {_WAYS_OUT}. Or record a step that does "
+            "not saturate, at the controller's own rate"
         )
     return found.gains | spurious, found.caveat.partition(". Check")[0]
 
 
-def _check_none_is_forgotten(
+def _doubt(pid: PID, found: ReadGains, log: Log) -> str:
+    """Why an estimate of the proportional gain would be a guess. Empty if it would not."""
+    name, kp = pid._names[0], _acting(pid, found.gains, log)[0]
+    if not kp:
+        return f"the log does not show whether {name} is small or 0"
+    if (share := found.doubts.get(name, 0.0)) > _MOST_DOUBT:
+        return f"the log leaves {name} open by {share:.0%}"
+    # In one step, filters and a weight on the set-point can make up for quite other gains.
+    goal = log.get("setpoint", pid._setpoint) + np.zeros(len(log["time"]))
+    plain, misfit = behaviour.plain_gain(goal, log["measurement"], log["action"])
+    if misfit < _NEARLY_EXACT and _differ(plain, kp):
+        return f"two laws fit the action, with proportional gains of {plain:.2g} and {kp:.2g}"
+    return ""
+
+
+def _acting(pid: PID, gains: Values, log: Log) -> list[float]:
+    """kp, ki and kd in parallel form."""
+    typed = np.array([pid.gains(gains)[name] for name in pid._names])
+    with np.errstate(all="ignore"):
+        return [float(gain) for gain in pid._options.acting(typed, float(log["time"][1]))[:3]]
+
+
+def _differ(one: float, other: float) -> bool:
+    return one != other and not (other and 1 / _CLEARLY_OTHER < one / other < _CLEARLY_OTHER)
+
+
+def _check_against_the_action(
     given: Values,
     log: Log,
     table: Mapping[str, Any],
     twin_options: Mapping[str, Any],
     absent: Values,
 ) -> None:
-    """Another law could be bent to do without that term, and it would not be the machine's."""
-    shown = absent
-    if absent.keys() - given.keys():
-        with suppress(InputError):
-            shown = _from_the_action(log, table, twin_options, absent)[0]
+    """Another law could be bent to fit a term that is missing or wrong, and it would be false.
+
+    Where P or I acts otherwise than given, the study warns of that.
+    """
+    pid = pid_of(table)
+    derivative = pid._names[2]
+    if absent.keys() <= given.keys() and not given[derivative]:
+        return
+    try:
+        shown, caveat = _from_the_action(log, table, twin_options, absent)
+    except InputError:
+        return
     for name in (n for n in absent if n not in given and shown[n] != absent[n]):
         raise InputError(
             f"{name} was not given, and the log shows about {shown[name]:g}. Give it too, or "
             f"{name}={absent[name]:g} if the controller has no such term"
+        )
+    said, found = (_acting(pid, each, log) for each in (absent | given, shown))
+    if not caveat and found[2] and list(map(_differ, said, found)) == [False, False, True]:
+        raise InputError(
+            f"{derivative} was given as {given[derivative]:g}, and the log shows "
+            f"{shown[derivative]:g}. Check it and the unit of the time (--time-unit), or give the "
+            "controller's --preset"
         )
 
 
 def _stand_ins(pid: PID, gains: Values, log: Log, are_estimates: bool) -> list[str]:
     """The I or D term, if it works against P, or is too slight to tell from what the fit misses."""
     dt, reading = float(log["time"][1]), log["measurement"]
-    with np.errstate(all="ignore"):
-        kp, ki, kd, _ = pid._options.acting(np.array([pid.gains(gains)[n] for n in pid._names]), dt)
+    kp, ki, kd = _acting(pid, gains, log)
     error = log.get("setpoint", pid._setpoint) - reading
     rate = uniform_filter1d(np.diff(reading), 5) / dt
     terms = zip(pid._names[1:], (ki, kd), (np.ptp(error.cumsum()) * dt, np.ptp(rate)), strict=True)

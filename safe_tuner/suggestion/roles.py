@@ -46,6 +46,7 @@ def find_loops(
     loops = [
         loop for pair in pairs[:_MOST_PAIRS] for loop in _actions(signals, given, pair, constant)
     ]
+    loops = [loop for loop in loops if SETPOINT in given or not _is_a_bump_test(loop)]
     preferences: list[Callable[[Loop], float]] = [
         _agreement,
         lambda loop: loop.misfit < _LAWFUL,
@@ -104,6 +105,12 @@ def _actions(
         saturates = pair.has_steps and behaviour.saturates_at_once(goal, signals[action])
         if is_lawful or saturates or ACTION in given or role_of(action.label) == ACTION:
             yield pair._replace(action=action, misfit=law.misfit if law and is_lawful else np.inf)
+
+
+def _is_a_bump_test(loop: Loop) -> bool:
+    """A measurement may end near an action by chance, and then no law ties the two."""
+    is_headed_so = loop.setpoint and role_of(loop.setpoint.label) == ACTION
+    return bool(is_headed_so and not loop.misfit < _LAWFUL)
 
 
 def _candidates(signals: Signals, given: Mapping[str, Listed | None], role: str) -> list[Listed]:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from safe_tuner.identification.series import Array, white_noise
 from safe_tuner.twins.learned.episode import MOST_STORED_ROWS, holds_of
@@ -16,6 +16,7 @@ _LEAST_WAY = 0.3  # of the step, which the measurement must have gone
 _FEWEST_ROWS, _GOOD_ROWS, _MOST_ROWS = 25, 200, 1500  # after the step
 LEAST_FREE = 0.1  # Below that share, a step shows only the machine at full power or switched off.
 _SETTLED = 0.05  # of the step
+_FAR = 5  # times the whole motion of the measurement
 
 
 class Step(NamedTuple):
@@ -74,8 +75,8 @@ def shortcoming(time: Array, setpoint: Array, measurement: Array) -> str:
     largest = max(abs(step.size) for step in steps)
     if largest < _LEAST_STEP * noise:
         return (
-            f"the largest step of the set-point, {largest:.3g}, is too small beside the noise of "
-            f"the measurement, {noise:.2g}"
+            f"the largest step leaves the measurement only {largest:.3g} to go, which is too small "
+            f"beside its noise, {noise:.2g}"
         )
     clear = [step for step in steps if abs(step.size) >= _LEAST_STEP * noise]
     step = max(
@@ -91,6 +92,29 @@ def shortcoming(time: Array, setpoint: Array, measurement: Array) -> str:
             * (way < _LEAST_WAY / 3)
         )
     return ""
+
+
+def faulty_reading(time: Array, setpoint: Array, measurement: Array) -> str:
+    """The cause and the remedy, if the measurement cannot be what the controller read."""
+    usual = median_filter(measurement, 5, mode="mirror")
+    row, motion = np.abs(measurement - usual).argmax(), max(np.ptp(usual), np.ptp(setpoint))
+    if abs(measurement[row] - usual[row]) > _FAR * max(motion, noise_of(measurement)) > 0:
+        return (
+            f"the measurement is {measurement[row]:g} at {time[row]:g} s, among readings of about "
+            f"{usual[row]:g}. If that is a fault of the logger, delete its row"
+        )
+    if np.ptp(setpoint) and np.abs(setpoint - measurement).min() > _FAR * motion:
+        return (
+            f"the measurement stays near {np.median(measurement):.4g}, and the set-point near "
+            f"{np.median(setpoint):.4g}. Are they in the same unit, and are the columns right?"
+        )
+    return ""
+
+
+def is_unfinished(setpoint: Array, measurement: Array) -> bool:
+    """Whether the measurement is still on its way at the end of every step."""
+    steps = steps_in(setpoint, measurement)
+    return all(rows_to_settle(each, measurement) >= each.end - each.begin for each in steps)
 
 
 def lost_by_thinning(time: Array, setpoint: Array, measurement: Array) -> str:

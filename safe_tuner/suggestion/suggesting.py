@@ -138,7 +138,7 @@ def suggest(
         {n: str(limit) for n, limit in (definition.constraints | definition.margins).items()},
         plant,
         found.assumed | _further_assumptions(document, bool(gains), plant, overshoot),
-        _remarks(bench.tuner, controller.gains, trial, recording.test()),
+        _remarks(bench.tuner, controller.gains, trial, recording.test()) + recording.remarks,
     )
 
 
@@ -154,10 +154,13 @@ class _Recording:
         time = self.log["time"]
         goal = self.log.get("setpoint", np.full(len(time), constant))
         self._signals = time, goal, self.log["measurement"]
+        self._found = found
 
     def check(self, has_gains: bool) -> None:
         time, goal, measurement = self._signals
         action = self.log.get("action")
+        if cause := step.faulty_reading(*self._signals):
+            raise InputError(f"{self.path}: {cause}")
         if action is not None and (cause := step.saturating(goal, measurement, action)):
             raise InputError(f"{self.path}: {cause}")
         is_held = action is not None and not behaviour.fitted_law(goal, measurement, action)
@@ -179,6 +182,11 @@ class _Recording:
         _, goal, measurement = self._signals
         largest = max(abs(each.size) for each in step.steps_in(goal, measurement))
         return step.noise_of(measurement) / largest
+
+    @property
+    def remarks(self) -> list[str]:
+        short = "The log ends before the loop has settled, so the figures leave out what follows."
+        return [short] * step.is_unfinished(*self._signals[1:]) + self._found.remarks
 
     @property
     def longest(self) -> float:
@@ -277,6 +285,8 @@ def _further_assumptions(
         + ", with D on the measurement; nothing checks that" * (not has_action and not preset),
         "present gains": "as you gave them" if are_given else "read from the action",
     }
+    if fixed := document["controller"].get("fixed"):
+        found["not tuned"] = describe(fixed)
     is_bounded = preset or any(name.startswith("action_range") for name in plant.law)
     if "action_range" not in document["twin"] and not is_bounded:
         found["actuator"] = "it does not saturate (--action-range gives its range)"

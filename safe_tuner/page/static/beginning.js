@@ -90,7 +90,7 @@ async function examine() {
   form.hidden = byId("log-plot").hidden = false;
   byId("question").hidden = !found.question;
   byId("question").textContent = found.question && sentence(found.question);
-  byId("more").open ||= found.question.includes("--period");
+  byId("more").open ||= /--period|--time-unit/.test(found.question);
   const { time, window: part } = found.assumed;
   byId("log-words").textContent = [time && `Time: ${time}.`, part && `Window: ${part}.`].filter(Boolean).join(" ");
   const heading = ({ source, label }) => label || (typeof source === "number" ? `column ${source}` : source);

@@ -1,6 +1,6 @@
 """How long the page takes from a key on a slider until all is drawn anew, in a real browser.
 
-Run it with `python -m`. It needs the `test` extra, and Chromium.
+It needs the `test` extra, and Chromium.
 """
 
 import io
