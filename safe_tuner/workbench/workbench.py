@@ -105,7 +105,12 @@ class Workbench:
 
         Args:
             params: The gains that ran.
-            log, metrics, name, window, failed, aborted: As for `tell`.
+            log: As for `tell`, and so are the others.
+            metrics: Those that no log gives.
+            name: What messages call a stream.
+            window: The seconds of the log that are the trial.
+            failed: It crashed.
+            aborted: It was cut short.
         """
         if log is None:
             return self.tuner.add(params, metrics, failed=failed, aborted=aborted)
