@@ -98,7 +98,7 @@ def _typed(question: str) -> str:
 def _lines(found: Suggestion) -> list[str]:
     folder, after = shlex.quote(str(found.directory)), found.trial.predicted
     law = [
-        [name, text.replace("give period", "give --controller-period")]
+        f"  {name}: {text.replace('give period', 'give --controller-period')}"
         for name, text in found.plant.law.items()
         if name != "first integral"
     ]
@@ -114,7 +114,7 @@ def _lines(found: Suggestion) -> list[str]:
     return [
         "Assumed:",
         *words.aligned(list(map(list, found.assumed.items()))),
-        *(f"  {name}: {text}" for name, text in law),
+        *law,
         "",
         found.plant.in_words(),
         "",

@@ -138,8 +138,8 @@ class Workbench:
 
     def overview(self) -> dict[str, Any]:
         """The gains, the limits, the trials with their signals, and the plant; see docs/page.md."""
-        labels = StudyFile(self.directory).document("labels") or {}
-        origin = opening.origin_of(StudyFile(self.directory))
+        study = StudyFile(self.directory)
+        labels, origin = study.document("labels") or {}, opening.origin_of(study)
         tables = origin["tables"] if origin else {}
         logged = {*tables.get("metrics", ()), STABILITY_METRIC} if "log" in tables else set()
         return views.overview(self.tuner._current({}), self.tuner._record) | {
