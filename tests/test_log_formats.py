@@ -12,7 +12,8 @@ from scipy.io import savemat
 
 from safe_tuner import InputError
 from safe_tuner.logs import read_log, spooling
-from safe_tuner.suggestion import example_log
+from safe_tuner.suggestion import example_log, suggest
+from safe_tuner.workbench import Workbench
 
 ROWS = 40
 TIME, READING, DUTY = np.arange(ROWS) / 2, 20.25 + np.arange(ROWS), 0.75 - np.arange(ROWS) / 100
@@ -165,6 +166,17 @@ def test_messages_name_a_stream_and_not_its_file(monkeypatch):
     monkeypatch.setattr(spooling, "MOST_BYTES", 5)
     with pytest.raises(InputError, match="too large"), spooling.as_file(io.BytesIO(b"123456")):
         pass
+
+
+def test_the_program_that_writes_to_tell_may_be_the_one_that_asks(cli, monkeypatch, tmp_path):
+    class Rig(io.BytesIO):
+        def read(self, size):
+            return example_log(Workbench(tmp_path).ask().params)
+
+    found = suggest(io.BytesIO(example_log()), tmp_path)
+    Workbench(tmp_path).tell(2, io.BytesIO(example_log(found.params)))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Rig()))
+    assert "trial 3: safe" in cli("tell", tmp_path, "--log", "-").out
 
 
 def test_a_log_may_come_on_standard_input_or_through_a_pipe(cli, monkeypatch, tmp_path):

@@ -48,12 +48,7 @@ def ask(options: Namespace) -> None:
 
 def tell(options: Namespace) -> None:
     tuner = opening.reopen(options.directory)
-    names, trial = (
-        tuner._definition.metrics,
-        tuner.pending if options.trial is None else options.trial,
-    )
-    if trial is None:
-        raise InputError("no trial is open: ask first, or name a withdrawn trial with --trial")
+    names = tuner._definition.metrics
     if options.metrics == ["-"] and options.log == words.STANDARD_INPUT:
         raise InputError("standard input can hold the metrics or the log, not both")
     result = _result(options.metrics, names)
@@ -65,6 +60,10 @@ def tell(options: Namespace) -> None:
         raise InputError("--window and --step go with --log")
     noise, part = words.values(options.noise, names), (options.window, options.step)
     with words.log_file(result.log) as result.log:
+        # Only now, since the other end of a pipe may be the one that asks.
+        trial = tuner.pending if options.trial is None else options.trial
+        if trial is None:
+            raise InputError("no trial is open: ask first, or name a withdrawn trial with --trial")
         told = tell_result(options.directory, tuner, trial, result, noise, *part)
     computed = f"; {checks.describe(told.metrics)}" if result.log and told.metrics else ""
     data = {"trial": told.number, "status": told.status, "metrics": told.metrics}
